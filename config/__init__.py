@@ -1,0 +1,1 @@
+"""Settings, their loader and the shipped profiles. Internal."""

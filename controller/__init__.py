@@ -1,0 +1,1 @@
+"""The closed loop, written against the `Instrument` protocol alone. Internal."""

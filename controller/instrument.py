@@ -1,0 +1,117 @@
+"""The one interface between the controller and a sensor, real or simulated.
+
+Times are seconds on the instrument's clock, which never steps and has an arbitrary zero. The
+controller makes one call at a time, and any call but `now`, `wait` and `close` may raise
+`InstrumentError`. Nothing is promised about the lock-in's gain, offset, phase or the sign of Y.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..dsp.arrays import Complexes, Floats
+from ..dsp.lowpass import LowPass
+
+
+class InstrumentError(Exception):
+    """The instrument failed, and closing and opening it again may help."""
+
+
+class SetupError(Exception):
+    """The instrument cannot work until a person acts. The message says how."""
+
+
+@dataclass(frozen=True)
+class Drive:
+    """What the pump does. A duty of zero keeps it dark without changing its power."""
+
+    pwm_hz: float
+    duty: float
+    pump_v: float
+
+
+@dataclass(frozen=True)
+class Window:
+    """A command took effect at some instant from `sent_s` to `done_s`."""
+
+    sent_s: float
+    done_s: float
+
+
+@dataclass(frozen=True)
+class Block:
+    """Evenly spaced lock-in samples, X + iY in volts of amplitude, as `lowpass` left them."""
+
+    time_s: float
+    dt_s: float
+    volts: Complexes
+    lowpass: LowPass
+    time_sigma_s: float = 0.0
+
+    @property
+    def times_s(self) -> Floats:
+        return self.time_s + self.dt_s * np.arange(len(self.volts))
+
+    @property
+    def end_s(self) -> float:
+        """The time of the sample that would follow the last."""
+        return self.time_s + self.dt_s * len(self.volts)
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """One pump pulse on spins at rest, and the record wanted of it."""
+
+    width_s: float
+    pump_v: float
+    span_s: float
+    min_rate_hz: float
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The detector's answer to a pulse that rose at `time_s`. `offsets_s` counts from there."""
+
+    time_s: float
+    offsets_s: Floats
+    volts: Floats
+    width_s: float
+    clipped: bool
+
+
+class Instrument(Protocol):
+    """A pump, a lock-in and an oscilloscope around one vapour cell."""
+
+    @property
+    def full_scale_v(self) -> float:
+        """The lock-in amplitude from which its input clips."""
+        ...
+
+    def now(self) -> float:
+        """Return the present time."""
+        ...
+
+    async def wait(self, seconds: float) -> None:
+        """Let time pass."""
+
+    async def open(self) -> None:
+        """Connect and set up, with the pump off."""
+
+    async def close(self) -> None:
+        """Switch the pump off and let go, as far as that is still possible."""
+
+    async def apply(self, drive: Drive) -> Window:
+        """Change the drive, and return once the lock-in follows it."""
+        ...
+
+    async def read(self, until_s: float) -> Block:
+        """Wait for samples that reach `until_s`, and return those not returned before.
+
+        An instrument that takes snapshots returns its latest, which leaves a gap before it.
+        """
+        ...
+
+    async def capture(self, pulse: Pulse) -> Trace:
+        """Record one pulse, and leave the pump dark. The span gives way to the sample rate."""
+        ...

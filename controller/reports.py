@@ -1,0 +1,87 @@
+"""Everything that the controller tells the world. Times are on the instrument's clock."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dsp.arrays import Flags, Floats
+from .instrument import Drive
+from .states import State
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One reading per lock-in sample, stamped with the time at which the field had that value.
+
+    The arrays are NaN where a reading is invalid. `noise_nt` is the random share of the standard
+    uncertainty, independent between samples `resolution_s` apart; `bias_nt` is the share that
+    averaging does not reduce. Blocks come in time order, never empty, and may leave gaps.
+    """
+
+    time_s: float
+    dt_s: float
+    field_nt: Floats
+    noise_nt: Floats
+    bias_nt: Floats
+    resolution_s: float
+    state: State
+    drive: Drive
+    signal_v: float
+
+    @property
+    def times_s(self) -> Floats:
+        return self.time_s + self.dt_s * np.arange(len(self.field_nt))
+
+    @property
+    def valid(self) -> Flags:
+        return np.isfinite(self.field_nt)
+
+    @property
+    def sigma_nt(self) -> Floats:
+        return np.hypot(self.noise_nt, self.bias_nt)
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """An accepted calibration, and the operating point that it holds for."""
+
+    time_s: float
+    reason: str
+    dark_rate: float
+    dark_rate_sigma: float
+    pumped_rate: float
+    pumped_rate_sigma: float
+    larmor_hz: float
+    larmor_hz_sigma: float
+    reduced_chi2: float
+    snr: float
+    shots: int
+    phase_deg: float
+    phase_deg_sigma: float
+    delay_s: float
+    duty: float
+    pump_v: float
+    slope_v_per_nt: float
+    limit_fraction: float
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that an operator may want to know, such as `lock_lost`, and why it happened."""
+
+    time_s: float
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class StateChange:
+    time_s: float
+    state: State
+
+
+Report = Readings | Calibrated | Event | StateChange
+
+# Called on the control loop, so it must neither block nor raise.
+Listener = Callable[[Report], None]

@@ -1,0 +1,1 @@
+"""Pure numerics: the Bloch model, the eFID fit, the ridge and filters."""

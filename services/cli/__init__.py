@@ -1,0 +1,1 @@
+"""The `bellbloom` command. Heavy modules are imported inside the commands that use them."""

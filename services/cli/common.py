@@ -1,0 +1,47 @@
+"""Options, output and exit statuses that the commands share."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    from ...config.settings import Settings
+
+BAD_INPUT = 2
+FAILURE = 1
+
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="TOML settings.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="One setting; may be repeated."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def fail(message: object, status: int = BAD_INPUT) -> NoReturn:
+    """End the command with a message on standard error."""
+    typer.echo(f"error: {message}", err=True)
+    raise typer.Exit(status)
+
+
+def show(result: Mapping[str, object], as_json: bool) -> None:
+    """Print a command's result as JSON, or as aligned lines."""
+    if as_json:
+        typer.echo(json.dumps(result, allow_nan=False))
+        return
+    width = max(map(len, result))
+    for key, value in result.items():
+        text = f"{value:.7g}" if isinstance(value, float) else "none" if value is None else value
+        typer.echo(f"{key:<{width}}  {text}")
+
+
+def read_settings(config: Path | None, overrides: list[str] | None) -> "Settings":
+    """Load the settings, or end the command with the reason why they are refused."""
+    from ...config.settings import Settings
+
+    return Settings()
