@@ -1,19 +1,35 @@
 """Every setting, with its default, its limits and what it means."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field
+from platformdirs import user_state_path
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic.fields import FieldInfo
+
+from .values import Line, MqttUrl, NonZero, SensorName, StationCode, ZmqAddress
 
 
 class Section(BaseModel):
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        hide_input_in_errors=True,
     )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _booleans_are_not_numbers(cls, value: object, info: ValidationInfo) -> object:
+        kind = cls.model_fields[info.field_name or ""].annotation
+        if isinstance(value, bool) and bool not in (kind, *get_args(kind)):
+            raise ValueError("must not be true or false")
+        return value
 
 
 class SensorSettings(Section):
-    name: str = Field(default="sim", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")
+    name: SensorName = "sim"
     """Appears in topics"""
     gamma_hz_per_nt: float = Field(default=6.995833, gt=0)
     """Gyromagnetic ratio; the default is for Rb-87, F = 2"""
@@ -45,10 +61,17 @@ class ServoSettings(Section):
     """Detuning that is left to the reading instead of retuning the drive"""
     min_hz: float = Field(default=5e3, ge=1e3)
     """Lowest resonance that is searched for and followed"""
-    max_hz: float = Field(default=1e6, le=2e6)
+    max_hz: float = Field(default=1e6, le=2e6, validate_default=True)
     """Highest resonance that is searched for and followed"""
     hold: bool = False
     """Keep the drive frequency fixed once locked (open loop)"""
+
+    @field_validator("max_hz")
+    @classmethod
+    def _above_min_hz(cls, max_hz: float, info: ValidationInfo) -> float:
+        if max_hz <= (min_hz := info.data.get("min_hz", 0)):
+            raise ValueError(f"must be above servo.min_hz = {min_hz:g}")
+        return max_hz
 
 
 class LockSettings(Section):
@@ -73,15 +96,45 @@ class OutputSettings(Section):
 
 
 class ZmqSettings(Section):
-    publish: str = "tcp://127.0.0.1:5556"
+    publish: ZmqAddress = "tcp://127.0.0.1:5556"
     """Address that the PUB socket binds"""
+    control: ZmqAddress = Field(default="tcp://127.0.0.1:5557", validate_default=True)
+    """Address of the control socket"""
+
+    @field_validator("control")
+    @classmethod
+    def _apart_from_publish(cls, control: str, info: ValidationInfo) -> str:
+        # With these endings each socket is given a free address of its own.
+        if control == info.data.get("publish") and not control.endswith(("*", ":0")):
+            raise ValueError("must differ from zmq.publish")
+        return control
 
 
 class MqttSettings(Section):
-    url: str | None = None
+    url: MqttUrl | None = Field(default=None, repr=False)
     """`mqtt://HOST:PORT` or `mqtts://HOST:PORT`; MQTT is off without it"""
     samples: bool = False
     """Send `samples` messages to the broker too"""
+
+
+class ArchiveSettings(Section):
+    directory: Path | None = Field(default_factory=lambda: user_state_path("bellbloom", False))
+    """Folder for readings and the last calibration"""
+
+
+class StationSettings(Section):
+    code: StationCode | None = None
+    """Three-character IAGA code, for IAGA-2002 headers"""
+    name: Line | None = None
+    """Name of the station"""
+    institute: Line | None = None
+    """Source of the data"""
+    latitude_deg: float | None = Field(default=None, ge=-90, le=90)
+    """Geodetic latitude, north positive"""
+    longitude_deg: float | None = Field(default=None, ge=-180, le=360)
+    """Geodetic longitude, east positive"""
+    elevation_m: float | None = Field(default=None, ge=-12_000, le=100_000)
+    """Height above sea level"""
 
 
 class SimSettings(Section):
@@ -99,7 +152,7 @@ class SimSettings(Section):
     """Voltage below which the pump gives no light"""
     pump_exponent: float = Field(default=1.6, ge=0.2, le=5)
     """Power law of the rate above the threshold"""
-    signal_v: float = 1.0
+    signal_v: NonZero = 1.0
     """Detector volts per unit of Py; may be negative"""
     noise_v_rthz: float = Field(default=1e-6, ge=0)
     """White detector noise, one-sided"""
@@ -147,9 +200,20 @@ class Settings(ControlSettings):
     output: OutputSettings = OutputSettings()
     zmq: ZmqSettings = ZmqSettings()
     mqtt: MqttSettings = MqttSettings()
+    archive: ArchiveSettings = Field(default_factory=ArchiveSettings)
+    station: StationSettings = StationSettings()
     sim: SimSettings = SimSettings()
 
     @property
     def control(self) -> ControlSettings:
         """A copy without the sections that the controller must not know."""
         return ControlSettings(**{key: getattr(self, key) for key in ControlSettings.model_fields})
+
+
+def setting_fields() -> dict[str, FieldInfo]:
+    """Map each key, written as section.name, to its definition."""
+    return {
+        f"{section}.{name}": field
+        for section, model in Settings()
+        for name, field in type(model).model_fields.items()
+    }

@@ -42,6 +42,15 @@ def show(result: Mapping[str, object], as_json: bool) -> None:
 
 def read_settings(config: Path | None, overrides: list[str] | None) -> "Settings":
     """Load the settings, or end the command with the reason why they are refused."""
-    from ...config.settings import Settings
+    from ...config.loader import SettingsError, load_settings
+    from ...formats.text import LEGACY_ENCODING, FormatError, read_text
 
-    return Settings()
+    try:
+        text = read_text(config, max_bytes=1_000_000) if config else None
+        settings = load_settings(text.content if text else "", text and text.path, overrides or ())
+    except (FormatError, SettingsError) as error:
+        fail(error)
+    if text and text.encoding == LEGACY_ENCODING and not settings.model_dump_json().isascii():
+        advice = "if its names or paths come out wrong, save it as UTF-8"
+        typer.echo(f"warning: {config} is read as {LEGACY_ENCODING}; {advice}", err=True)
+    return settings

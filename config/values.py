@@ -1,0 +1,66 @@
+"""Forms that settings must have. No message here repeats the value, which may be a secret."""
+
+import re
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator
+
+_HOST = r"(?:\[[0-9A-Fa-f:.]+(?:%\w+)?\]|\w[\w.-]*)"
+
+
+def _zmq_address(address: str) -> str:
+    tcp = re.fullmatch(rf"tcp://(?:\*|{_HOST}):(?:\*|([0-9]{{1,5}}))", address)
+    if (tcp and int(tcp[1] or 0) <= 65535) or re.fullmatch(r"(?:ipc|inproc)://.+", address):
+        return address
+    raise ValueError("must be tcp://HOST:PORT, with a port up to 65535, or ipc://PATH")
+
+
+def _mqtt_url(url: str) -> str:
+    form = re.fullmatch(rf"mqtts?://(?:[^\s/?#]*@)?{_HOST}(?::[0-9]+)?/?", url)
+    try:
+        if form and urlsplit(url).port != 0:
+            return url
+    except ValueError:
+        pass
+    raise ValueError(
+        "must be mqtt://HOST:PORT or mqtts://HOST:PORT, with a port from 1 to 65535; "
+        "USER:PASSWORD@ may precede the host, with signs such as / and # percent-encoded"
+    )
+
+
+def _matching(pattern: str, form: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"must be {form}")
+        return text
+
+    return AfterValidator(check)
+
+
+def _one_line(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("must be one line of printable text")
+    return text
+
+
+def _non_zero(number: float) -> float:
+    if number == 0:
+        raise ValueError("must not be zero")
+    return number
+
+
+ZmqAddress = Annotated[str, AfterValidator(_zmq_address)]
+MqttUrl = Annotated[str, AfterValidator(_mqtt_url)]
+Line = Annotated[str, AfterValidator(_one_line)]
+NonZero = Annotated[float, AfterValidator(_non_zero)]
+SensorName = Annotated[
+    str,
+    _matching(
+        r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}",
+        "1 to 64 of A-Z, a-z, 0-9, '_', '.' and '-', beginning with a letter or digit",
+    ),
+]
+StationCode = Annotated[
+    str, _matching(r"[A-Za-z0-9]{3}", "three letters or digits"), AfterValidator(str.upper)
+]

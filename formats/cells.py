@@ -1,0 +1,94 @@
+"""Numbers and dates as people and spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
+
+from .text import excerpt
+
+_MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "null", "none"})
+_SPACES = r"[ '’\u00a0\u2009\u202f]"
+_GROUPED = {
+    ".": re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:(?:,|{_SPACES})\d{{3}})+(?:\.\d*)?"),
+    ",": re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:(?:\.|{_SPACES})\d{{3}})+(?:,\d*)?"),
+}
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE = re.compile(
+    r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)"
+    r"(?:[T_ ] *(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?)? *(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?",
+    re.IGNORECASE,
+)
+
+
+class CellError(ValueError):
+    """A cell that cannot be read; its arguments are the cause and the remedy."""
+
+
+def parse_number(cell: str, decimal: str = ".") -> float:
+    """Read a finite number with the given decimal mark, or NaN for a missing one."""
+    try:
+        value = float(cell if decimal == "." else _plain(cell, decimal))
+    except ValueError:
+        if cell.strip().lower() in _MISSING:
+            return math.nan
+        try:
+            value = float(_plain(cell, decimal))
+        except ValueError:
+            value = math.inf
+    if math.isinf(value) or "_" in cell:
+        remedy = f"write it like 1234{decimal}5, or leave it empty if it is missing"
+        raise CellError(f"{excerpt(cell)} is not a number", remedy)
+    return value
+
+
+def _plain(cell: str, decimal: str) -> str:
+    cell = cell.strip().replace("−", "-")
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(rf"[^\d+\-{decimal}]", "", cell)
+    if decimal == "," and "." in cell:
+        raise ValueError(cell)
+    return cell.replace(decimal, ".")
+
+
+def decimal_marks(cell: str) -> Iterable[str]:
+    """List the decimal marks that a number speaks for: none for 12, both for 12,345."""
+    if "," not in cell and "." not in cell:
+        return ""
+    if _EITHER_WAY.fullmatch(cell.strip()):
+        return ".,"
+    return [mark for mark in ".," if is_number(cell, mark)]
+
+
+def is_number(cell: str, decimal: str) -> bool:
+    """Tell whether a cell holds a number that is not missing."""
+    try:
+        return not math.isnan(parse_number(cell, decimal))
+    except CellError:
+        return False
+
+
+def parse_date(cell: str) -> datetime:
+    """Read a date and time with the year first; it has a zone only if the cell gives one."""
+    try:
+        return datetime.fromisoformat(cell)
+    except ValueError:
+        pass
+    if match := _DATE.fullmatch(cell.strip()):
+        year, month, day, hour, minute = (int(part or 0) for part in match.groups()[:5])
+        second = float((match[6] or "0").replace(",", "."))
+        zone = "Z" if (match[7] or "").isalpha() else match[7] or ""
+        # ISO 8601 allows 24:00:00 and leap seconds, which datetime does not.
+        if (hour < 24 and minute < 60 and second < 61) or (hour, minute, second) == (24, 0, 0):
+            try:
+                midnight = datetime.fromisoformat(f"{year:04}-{month:02}-{day:02}T00:00{zone}")
+                return midnight + timedelta(hours=hour, minutes=minute, seconds=second)
+            except (ValueError, OverflowError):
+                pass
+    remedy = "write seconds, or the year first as in 2024-05-10T17:00:00Z"
+    raise CellError(f"{excerpt(cell)} is not an ISO 8601 time", remedy)
+
+
+def in_utc(date: datetime) -> datetime:
+    """Convert to UTC, taking a date without a zone to be in UTC already."""
+    return date.astimezone(UTC) if date.tzinfo else date.replace(tzinfo=UTC)

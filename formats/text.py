@@ -1,0 +1,166 @@
+"""Turn a file into text, however it was encoded, packed or ended."""
+
+import codecs
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+MAX_BYTES = 1_500_000_000
+"""Limit on size, packed or unpacked; ten million IAGA-2002 rows in UTF-16 fit."""
+
+LEGACY_ENCODING = "Windows-1252"
+
+_BLOCK = 1 << 20
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "UTF-32-LE"),
+    (codecs.BOM_UTF32_BE, "UTF-32-BE"),
+    (codecs.BOM_UTF16_LE, "UTF-16-LE"),
+    (codecs.BOM_UTF16_BE, "UTF-16-BE"),
+)
+# zipfile raises RuntimeError for an encrypted member or an unknown compression method.
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+class FormatError(ValueError):
+    """A file that cannot be read: where, why, and what to do about it."""
+
+    def __init__(self, path: Path, cause: str, remedy: str, line: int | None = None) -> None:
+        super().__init__(path, cause, remedy, line)
+        self.path, self.cause, self.remedy, self.line = path, cause, remedy, line
+
+    def __str__(self) -> str:
+        place = f"{self.path}, line {self.line}" if self.line else self.path
+        return f"{place}: {self.cause}; {self.remedy}"
+
+
+@dataclass(frozen=True)
+class Text:
+    """A decoded file, whose lines end in a plain line feed."""
+
+    path: Path
+    content: str
+    encoding: str
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Yield each line with its number, without holding a second copy of the file."""
+        start, number = 0, 1
+        while start < len(self.content):
+            end = self.content.find("\n", start + _BLOCK)
+            end = len(self.content) if end < 0 else end
+            block = self.content[start:end].split("\n")
+            yield from enumerate(block, number)
+            start, number = end + 1, number + len(block)
+
+
+def excerpt(text: str) -> str:
+    """Quote a piece of a file for a message, short and with control characters escaped."""
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def read_text(path: Path, max_bytes: int = MAX_BYTES) -> Text:
+    """Read, unpack and decode a file."""
+    content, encoding = _decode(path, read_bytes(path, max_bytes))
+    if "\r" in content:
+        # A Windows line ending written through a text-mode file gains a second carriage return.
+        content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
+    content = content.replace("\ufeff", "").removesuffix("\x1a")
+    if (at := content.find("\0")) >= 0:
+        line = content.count("\n", 0, at) + 1
+        raise FormatError(path, "the file holds binary data", "save it as plain text", line)
+    return Text(path, content, encoding)
+
+
+def read_bytes(path: Path, max_bytes: int = MAX_BYTES) -> bytes:
+    """Read a file, taking off any zip or gzip around it."""
+    try:
+        _check_size(path, path.stat().st_size, max_bytes)
+        with path.open("rb") as stream:
+            data = _drain(path, stream, max_bytes)
+    except OSError as error:
+        cause = f"cannot read the file ({error.strerror})"
+        raise FormatError(path, cause, "check its name and permissions") from None
+    try:
+        if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            data = _unzip(path, data, max_bytes)
+        if data.startswith(b"\x1f\x8b"):
+            data = _gunzip(path, data, max_bytes)
+    except _DAMAGE:
+        cause = "the archive is damaged, cut short or encrypted"
+        raise FormatError(path, cause, "fetch it again, or unpack it first") from None
+    return data
+
+
+def _check_size(path: Path, size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        cause = f"the file holds more than the limit of {max_bytes / 1e6:g} MB"
+        raise FormatError(path, cause, "check that it is the right one, or use a part of it")
+
+
+def _drain(path: Path, stream: IO[bytes] | gzip.GzipFile, max_bytes: int) -> bytes:
+    """Read up to the limit, since pipes state no size and archives may state a wrong one."""
+    data = io.BytesIO()
+    while block := stream.read(_BLOCK):
+        data.write(block)
+        _check_size(path, data.tell(), max_bytes)
+    return data.getvalue()
+
+
+def _gunzip(path: Path, data: bytes, max_bytes: int) -> bytes:
+    # The last four bytes state the unpacked size, unless the file was cut short.
+    if int.from_bytes(data[-4:], "little") > max_bytes:
+        cause = f"the archive is cut short, or holds more than the limit of {max_bytes / 1e6:g} MB"
+        raise FormatError(path, cause, "fetch it again, or use a part of it")
+    with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+        return _drain(path, stream, max_bytes)
+
+
+def _unzip(path: Path, data: bytes, max_bytes: int) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            raise FormatError(path, "this is a workbook or document", "save it as CSV")
+        # macOS adds hidden files to the archives that it makes.
+        members = [
+            member
+            for member in archive.infolist()
+            if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
+        ]
+        if len(members) != 1:
+            cause = f"the archive holds {len(members)} files"
+            raise FormatError(path, cause, "unpack it and name the one to read")
+        _check_size(path, members[0].file_size, max_bytes)
+        with archive.open(members[0]) as stream:
+            return _drain(path, stream, max_bytes)
+
+
+def _decode(path: Path, data: bytes) -> tuple[str, str]:
+    encoding = _wide_encoding(data)
+    try:
+        return data.decode(encoding or "UTF-8"), encoding or "UTF-8"
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = data[: error.start].decode(encoding).count("\n") + 1
+            cause = f"the file is binary, or damaged {encoding} text"
+            raise FormatError(path, cause, "save it as UTF-8 text", line) from None
+    # No file names its code page, but they all agree on digits, separators and English names.
+    legacy = data.removeprefix(codecs.BOM_UTF8).decode(LEGACY_ENCODING, errors="replace")
+    return legacy, LEGACY_ENCODING
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Tell UTF-16 and UTF-32 by their mark, or UTF-16 by the zero half of each ASCII character."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 8:
+        return "UTF-16-BE" if even > odd else "UTF-16-LE"
+    return None
