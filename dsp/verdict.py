@@ -1,0 +1,89 @@
+"""The reasons for which a trace, or the fit to it, is refused."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Floats
+from .leastsq import Trial
+from .precession import DECAY, OFFSET
+from .residual import Residual
+
+MIN_SAMPLES = 32
+# Noise alone reaches a matched-filter ratio of about 5 somewhere in a trace, and 10 never.
+MIN_SNR = 10.0
+# The largest rms misfit of the free precession, as a share of its own rms.
+MAX_MISFIT = 0.1
+
+NO_SIGNAL = (
+    "no precession stands out of the noise; check that the pump and probe beams reach the cell"
+)
+
+
+class FitRejected(ValueError):
+    """A trace gives no trustworthy fit. The message is the reason, in words for an operator."""
+
+
+class Record:
+    """A checked trace, with its volts shifted and scaled to a peak of 1."""
+
+    def __init__(self, time_s: ArrayLike, volts: ArrayLike) -> None:
+        time_s, volts = np.asarray(time_s, dtype=float), np.asarray(volts, dtype=float)
+        if time_s.ndim != 1 or time_s.shape != volts.shape:
+            raise FitRejected("the trace needs one time for each voltage")
+        if volts.size < MIN_SAMPLES:
+            raise FitRejected(f"the trace has {volts.size} samples; record {MIN_SAMPLES} or more")
+        if not (np.isfinite(time_s).all() and np.isfinite(volts).all()):
+            raise FitRejected("the trace holds values that are not finite; check the input range")
+        self.start_s = float(time_s[0])
+        self.step_s = float(time_s[-1] - time_s[0]) / (time_s.size - 1)
+        even_s = self.start_s + self.step_s * np.arange(time_s.size)
+        if not np.abs(time_s - even_s).max() < self.step_s / 2:
+            raise FitRejected("the trace's times do not rise in even steps; export it without gaps")
+        if volts.min() == volts.max():
+            raise FitRejected("the trace is constant; check the detector and the probe beam")
+        self.zero_v = float(volts.mean())
+        self.unit_v = float(max(volts.max() - self.zero_v, self.zero_v - volts.min()))
+        self.trace = (volts - self.zero_v) / self.unit_v
+
+
+def signal_energy(trial: Trial, window: slice) -> float:
+    """Return the fitted signal's sum of squares in a window."""
+    signal = trial.predicted[window] - trial.params[OFFSET]
+    return float(signal @ signal)
+
+
+def check_range(residual: Residual) -> None:
+    """Refuse a trace that sits on a limit which the fitted signal clearly passes."""
+    trace, predicted = residual.trial.trace, residual.trial.predicted
+    for sign, limit in ((1, trace.max()), (-1, trace.min())):
+        overshoot = sign * (predicted[trace == limit] - limit)
+        if overshoot.size >= 5 and overshoot.max() > 0.05 + residual.variance**0.5:
+            raise FitRejected("the trace is clipped; widen the input range or lower the gain")
+
+
+def dark_misfit(residual: Residual, first: int) -> float:
+    """Return the misfit energy of the free precession from sample `first`, or refuse the fit."""
+    trial = residual.trial
+    energy = signal_energy(trial, slice(first, None))
+    if not energy > MIN_SNR**2 * residual.line_variance:
+        raise FitRejected(NO_SIGNAL)
+    check_range(residual)
+    decay = max(trial.params[DECAY], 1 / trial.trace.size)
+    ringing, quiet = slice(first, first + int(3 / decay) + 1), slice(first + int(5 / decay), None)
+    misfit = max(residual.misfit_within(ringing, quiet), residual.misfit_near_line(decay))
+    if misfit > MAX_MISFIT**2 * energy:
+        raise FitRejected(
+            f"one decaying line misses the trace by {(misfit / energy) ** 0.5:.0%}; "
+            "look for a second line, interference or a field step during the shot"
+        )
+    return misfit
+
+
+def check_decay(trial: Trial, covariance: Floats, first: int) -> None:
+    """Refuse a signal that is not clearly weaker at the trace's end than at sample `first`."""
+    least = max(4 * covariance[DECAY, DECAY] ** 0.5, 0.01 / (trial.trace.size - first))
+    if not trial.params[DECAY] > least:
+        raise FitRejected(
+            "the signal does not measurably decay; "
+            "look for interference or a pump that stays on, or record for longer"
+        )
