@@ -33,7 +33,7 @@ def peak_duty(
     rounds: int = 7,
 ) -> Values:
     """Return the duty cycle that maximises `slope(dark_rate, pumped_rate, larmor_hz, duty)`."""
-    rates = np.broadcast_arrays(dark_rate, pumped_rate, larmor_hz)
+    dark_rate, pumped_rate, larmor_hz = np.broadcast_arrays(dark_rate, pumped_rate, larmor_hz)
     # The peak is near 1/2 for a weak pump, and at W0/W or above for a strong one.
-    low = 0.1 * rates[0] / rates[1]
-    return find_peak(lambda duty: slope(*rates, duty), low, 0.7, rounds)
+    low = 0.1 * dark_rate / pumped_rate
+    return find_peak(lambda duty: slope(dark_rate, pumped_rate, larmor_hz, duty), low, 0.7, rounds)

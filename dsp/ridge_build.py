@@ -17,8 +17,14 @@ from .arrays import Floats
 from .peak import find_peak, peak_duty
 from .ridge import TABLE_VERSION
 
-_DARK_DECAYS = np.array(
-    [7e-5, *np.outer([1e-4, 1e-3, 1e-2, 1e-1], [1, 1.5, 2, 3, 5, 7]).flat, 1, 1.25, 1.5, 2, 2.5, 3]
+_DARK_DECAYS = np.concatenate(
+    [
+        [7e-5],
+        np.outer([1e-4, 1e-3, 1e-2], [1, 1.5, 2, 3, 5, 7]).ravel(),
+        [0.1, 0.15],
+        np.linspace(0.2, 1.5, 14),  # A strong pump's best duty cycle bends sharply near 1.
+        [1.75, 2, 2.5, 3],
+    ]
 )
 _STRENGTHS = np.geomspace(1e-2, 1e3, 26)
 
