@@ -2,12 +2,19 @@
 
 import typer
 
+from . import model
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
 
 
 @app.callback()
 def bellbloom() -> None:
     """Closed-loop controller for a PWM Bell-Bloom atomic magnetometer."""
+
+
+app.command()(model.model)
+app.command()(model.optimize)
+app.command()(model.ridge)
 
 
 def main() -> None:
