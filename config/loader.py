@@ -1,4 +1,4 @@
-"""Gather settings from a TOML file, the environment and `--set`, the later overriding the earlier."""
+"""Gather settings from a TOML file, then the environment, then `--set`; the last one wins."""
 
 import difflib
 import re
@@ -14,6 +14,7 @@ from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource
 
 from .settings import Settings, setting_fields
+from .values import CONTROL_CHARACTER
 
 ENV_PREFIX = "BELLBLOOM_"
 _SECRET_KEY = re.compile(r"pass|secret|token|credential|(?:key|url)$")
@@ -123,7 +124,7 @@ def _interpret(entry: _Entry, field: FieldInfo) -> object:
         return None
     if Path not in types:
         return value
-    if not value or not value.isprintable():
+    if not value or CONTROL_CHARACTER.search(value):
         raise ValueError("must be a path; in TOML, put one with backslashes in 'single quotes'")
     try:
         return (entry.folder / Path(value).expanduser()).absolute()
@@ -174,5 +175,10 @@ def _impossible(detail: ErrorDetails, chosen: Mapping[str, _Entry]) -> str:
     if key not in chosen:
         return f"{key} = {detail['input']!r} (default): {reason}"
     value = repr(chosen[key].value)
-    hidden = _SECRET_KEY.search(key) or re.search(r"[@?{]", value) or len(value) > 80
+    # A password may also stand in a URL, or in a table, under any other key.
+    hidden = (
+        _SECRET_KEY.search(key)
+        or re.search(r"[@?{]|://[^:]*:(?![0-9]*'$)", value)
+        or len(value) > 80
+    )
     return f"{key}{'' if hidden else f' = {value}'} ({chosen[key].source}): {reason}"

@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator
 
+CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _HOST = r"(?:\[[0-9A-Fa-f:.]+(?:%\w+)?\]|\w[\w.-]*)"
 
 
@@ -39,7 +40,7 @@ def _matching(pattern: str, form: str) -> AfterValidator:
 
 
 def _one_line(text: str) -> str:
-    if not text.isprintable():
+    if CONTROL_CHARACTER.search(text):
         raise ValueError("must be one line of printable text")
     return text
 

@@ -85,10 +85,13 @@ def parse_date(cell: str) -> datetime:
                 return midnight + timedelta(hours=hour, minutes=minute, seconds=second)
             except (ValueError, OverflowError):
                 pass
-    remedy = "write seconds, or the year first as in 2024-05-10T17:00:00Z"
+    remedy = "write the year first, as in 2024-05-10T17:00:00Z, or plain seconds under time_s"
     raise CellError(f"{excerpt(cell)} is not an ISO 8601 time", remedy)
 
 
 def in_utc(date: datetime) -> datetime:
     """Convert to UTC, taking a date without a zone to be in UTC already."""
-    return date.astimezone(UTC) if date.tzinfo else date.replace(tzinfo=UTC)
+    try:
+        return date.astimezone(UTC) if date.tzinfo else date.replace(tzinfo=UTC)
+    except OverflowError:
+        raise CellError(f"{date} is off the calendar", "mend or delete the row") from None

@@ -18,8 +18,11 @@ from .text import FormatError, Text, excerpt
 _VALUES = ("field_nt", "dark_rate", "pump_gain", "probe_gain")
 _TIMES = ("time_s", "time", "time_utc", "timestamp", "datetime", "date_time", "utc", "date")
 _ALIASES = {"dark_rate_1_s": "dark_rate", "dark_rate_s": "dark_rate"}
-_UNITS = {"", "s", "sec", "seconds", "utc", "nt", "1", "1_s"}
+_UNITS = {"s", "sec", "seconds", "utc", "nt", "1_s"}
+# A row that begins with a spreadsheet's #DIV/0!, #N/A or ##### is no comment.
+_SHEET_ERROR = re.compile(r'[\s",;|]*#(?:[A-Z/0]+[!?]|N/A|#{2,}"?[,;\t])')
 _HEADING_LINES = 1000
+_MAX_TIME_S = 1e11  # Beyond this lie Unix times in milliseconds or nanoseconds.
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,16 @@ def read_field_csv(text: Text) -> Series:
     decimal = _decimal_mark(text, heading, time_at + value_at)
 
     lines, time_s, values = array("q"), array("d"), array("d")
-    start: datetime | None = None
+    start = start_utc = None
     for number, cells in _rows(text, heading, needed=max(time_at + value_at) + 1):
         stamp = "T".join([cells[at].strip() for at in time_at])
         try:
             if not stamp:
                 raise CellError("the row has no time", "give it one, or delete it")
-            if not lines and not is_number(stamp, decimal):
+            # A number under "date" is a spreadsheet's count of days, not seconds.
+            if not lines and ("date" in times[0] or not is_number(stamp, decimal)):
                 start = parse_date(stamp)
+                start_utc = in_utc(start)
             time_s.append(_since(start, stamp) if start else _seconds(stamp, decimal))
             values.extend([parse_number(cells[at], decimal) for at in value_at])
         except CellError as error:
@@ -64,7 +69,7 @@ def read_field_csv(text: Text) -> Series:
     columns = dict(zip(used, np.frombuffer(values).reshape(len(lines), -1).T, strict=True))
     notes += _blank_markers(columns["field_nt"])
     elapsed_s = np.array(time_s) - time_s[0]
-    return Series(np.array(lines), elapsed_s, columns, start and in_utc(start), notes)
+    return Series(np.array(lines), elapsed_s, columns, start_utc, notes)
 
 
 def _name(cell: str) -> str:
@@ -124,12 +129,13 @@ def _rows(text: Text, heading: _Heading, needed: int) -> Iterator[tuple[int, lis
     needed = width if heading.separator == " " else needed
     for number, line in islice(text.lines(), heading.line, None):
         lead = line.lstrip(' \t\u00a0,;|"')[:1]
-        if not lead or lead in "#%":
+        if not lead or (lead in "#%" and not _SHEET_ERROR.match(line)):
             continue
         cells = _split(line, heading.separator)
         if not lead.isdigit():
             names = [_name(cell) for cell in cells]
-            if names[:width] == heading.names or ("nt" in names and set(names) <= _UNITS):
+            units = set(names) - {"", "1"}
+            if names[:width] == heading.names or (units and units <= _UNITS):
                 continue
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):
             cause = f"{excerpt(line)} does not fit the {width} columns of line {heading.line}"
@@ -158,9 +164,9 @@ def _decimal_mark(text: Text, heading: _Heading, columns: list[int]) -> str:
 
 
 def _seconds(stamp: str, decimal: str) -> float:
-    if not is_number(stamp, decimal):
+    if not abs(seconds := parse_number(stamp, decimal)) < _MAX_TIME_S:
         raise CellError(f"{excerpt(stamp)} is not a time in seconds", "mend or delete the row")
-    return parse_number(stamp, decimal)
+    return seconds
 
 
 def _since(start: datetime, stamp: str) -> float:

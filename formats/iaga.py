@@ -14,7 +14,7 @@ _SIGNATURE = re.compile(
     r"^ *(?:format[ \t]+iaga|date[ \t]+time[ \t]+doy\b)", re.IGNORECASE | re.MULTILINE
 )
 _HEADER = re.compile(r"\s*(?:iaga\s*)?(reported|code)\s+(\w+)", re.IGNORECASE)
-_ROW = re.compile(r"\s*\d+[-/.]\d+[-/.]\d+\s+\d+:[^|#]*$")
+_ROW = re.compile(r"\s*[^#\s]+\s+\S+:\S+\s+\d+\s+[-+]?\d")
 _WHOLE_VALUE = re.compile(r".*\.\d\d")
 # Sets of orthogonal components that make up the whole vector. D and I are angles.
 _VECTORS = ("XYZ", "HEZ", "NEZ", "UVZ", "UVW", "HDZ")
@@ -37,7 +37,7 @@ def read_iaga(text: Text) -> Series:
     try:
         for number, line in text.lines():
             cells = line.split()
-            if len(cells) > 1 and cells[0][0].isdigit() and (elements or _ROW.match(line)):
+            if (elements and len(cells) > 1 and cells[0][0].isdigit()) or _ROW.match(line):
                 if not elements:
                     elements = _elements(headings, header)
                 date = parse_date(f"{cells[0]}T{cells[1]}")
@@ -57,7 +57,7 @@ def read_iaga(text: Text) -> Series:
                     raise CellError("the columns change here", "split the file at this line")
             elif match := _HEADER.match(line):
                 header[match[1].lower()] = match[2].upper()
-            elif elements and cells and cells[0][0] != "#" and not cells[-1].endswith("|"):
+            elif (headings or elements) and cells and cells[0][0] != "#" and "|" not in line:
                 raise CellError(f"{excerpt(line)} is not a row of data", "mend or delete it")
         if start is None:
             raise FormatError(text.path, "the file has no rows of data", "fetch it again")

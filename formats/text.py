@@ -25,7 +25,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "UTF-16-BE"),
 )
 # zipfile raises RuntimeError for an encrypted member or an unknown compression method.
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
 
 
 class FormatError(ValueError):
@@ -92,6 +100,8 @@ def read_bytes(path: Path, max_bytes: int = MAX_BYTES) -> bytes:
             data = _unzip(path, data, max_bytes)
         if data.startswith(b"\x1f\x8b"):
             data = _gunzip(path, data, max_bytes)
+    except FormatError:
+        raise
     except _DAMAGE:
         cause = "the archive is damaged, cut short or encrypted"
         raise FormatError(path, cause, "fetch it again, or unpack it first") from None
@@ -130,7 +140,8 @@ def _unzip(path: Path, data: bytes, max_bytes: int) -> bytes:
         members = [
             member
             for member in archive.infolist()
-            if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
+            if not member.filename.endswith("/")
+            and not PurePosixPath(member.filename).name.startswith(".")
         ]
         if len(members) != 1:
             cause = f"the archive holds {len(members)} files"
