@@ -2,7 +2,7 @@
 
 import typer
 
-from . import model
+from . import model, run, simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
 
@@ -12,6 +12,8 @@ def bellbloom() -> None:
     """Closed-loop controller for a PWM Bell-Bloom atomic magnetometer."""
 
 
+app.command()(run.run)
+app.command()(simulate.simulate)
 app.command()(model.model)
 app.command()(model.optimize)
 app.command()(model.ridge)

@@ -1,0 +1,54 @@
+"""`bellbloom run`: the service, in real time."""
+
+from typing import Annotated
+
+import typer
+
+from .common import FAILURE, ConfigOption, SetOption, fail, read_settings
+
+
+def run(
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
+    ] = None,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Lock to the resonance and publish the field until stopped."""
+    from ..signals import StopSignals
+
+    if duration is not None and not 0 < duration < float("inf"):
+        fail(f"--duration is {duration:g}; give a positive number of seconds, or leave it out")
+    with StopSignals() as signals:
+        settings = read_settings(config, overrides)
+
+        from ...controller.instrument import SetupError
+        from ...instruments.factory import build_instrument
+        from ..output import OutputError
+        from ..process import serve
+        from ..service import Service
+        from ..terminal import terminal_output
+
+        try:
+            instrument = build_instrument(settings)
+            service = Service(settings, instrument, extra_outputs={"terminal": terminal_output()})
+        except ValueError as error:
+            fail(error)
+        except (OutputError, SetupError) as error:
+            fail(error, FAILURE)
+        try:
+            serve(service, signals, duration)
+        except SetupError as error:
+            fail(error, FAILURE)
+        except Exception as error:
+            fail(f"the service stopped on an internal fault: {_locate(error)}", FAILURE)
+
+
+def _locate(error: BaseException) -> str:
+    """Name an unexpected exception and the line that raised it, for a bug report."""
+    import traceback
+
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    frames = traceback.extract_tb(error.__traceback__)[-1:]
+    return repr(error) + "".join(f" at {frame.filename}:{frame.lineno}" for frame in frames)

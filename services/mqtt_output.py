@@ -1,0 +1,130 @@
+"""Publish to an MQTT broker at QoS 1, through any number of outages.
+
+Many messages are in flight at once, so the round trip does not limit the rate. Those that were not
+acknowledged when a connection broke go first on the next.
+"""
+
+import asyncio
+import math
+import random
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import aiomqtt
+
+from .broker import Broker
+from .messages import Encoder, Kind, Message
+from .output import Outbox
+
+RETAINED = {Kind.STATUS, Kind.CALIBRATION}
+WINDOW_BYTES = 128_000
+ACK_TIMEOUT_S = 30.0
+FIRST_RETRY_S = 0.25
+LONGEST_RETRY_S = 10.0
+
+
+class MqttOutput:
+    def __init__(
+        self, broker: Broker, encoder: Encoder, samples: bool, announce: Callable[[str, str], None]
+    ) -> None:
+        """Prepare to connect; `announce` is told the name and reason of each change of the link."""
+        self._broker = broker
+        self._samples = samples
+        self._announce = announce
+        # The same on each attempt, so that the broker ends a stale connection before the new one.
+        self._identifier = f"bb{encoder.run}"
+        will = encoder.last_will()
+        self._will = aiomqtt.Will(will.topic, will.body, qos=1, retain=True)
+        self._outbox = Outbox()
+        self._in_flight: dict[Message, None] = {}
+        self._in_flight_bytes = 0
+        self._acknowledged = asyncio.Event()
+        self._calibration: Message | None = None
+        self._announced = ("", "")
+
+    @property
+    def dropped(self) -> int:
+        return self._outbox.dropped
+
+    def put(self, message: Message) -> None:
+        if self._samples or message.kind is not Kind.SAMPLES:
+            self._outbox.put(message)
+
+    def finish(self, last: Message) -> None:
+        self._outbox.finish(last)
+
+    async def run(self) -> None:
+        retry_s = FIRST_RETRY_S
+        while True:
+            began_s = time.monotonic()
+            if await self._attempt() or self._outbox.finished.is_set():
+                return
+            if time.monotonic() - began_s > LONGEST_RETRY_S:
+                retry_s = FIRST_RETRY_S
+            with suppress(TimeoutError):
+                # The jitter keeps a fleet from returning to a restarted broker all at once.
+                async with asyncio.timeout(retry_s * random.uniform(0.5, 1)):
+                    await self._outbox.finished.wait()
+            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+
+    async def _attempt(self) -> bool:
+        """Use one connection for as long as it lasts, and say whether all has been delivered."""
+        delivered = False
+        try:
+            async with self._broker.connect(self._identifier, self._will) as client:
+                self._tell("mqtt_connected", str(self._broker))
+                await self._deliver(client)
+                delivered = True
+        except* (aiomqtt.MqttError, OSError) as errors:
+            error = errors.exceptions[0]
+            cause = "no answer" if isinstance(error, TimeoutError) else error.__cause__ or error
+            self._tell("mqtt_unavailable", f"{self._broker}: {cause}")
+        return delivered
+
+    async def _deliver(self, client: aiomqtt.Client) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            watch = tasks.create_task(_await_disconnection(client))
+            again = list(self._in_flight)
+            # A restarted broker may have forgotten what it retained.
+            if self._calibration and all(old.kind is not Kind.CALIBRATION for old in again):
+                again.insert(0, self._calibration)
+            self._in_flight, self._in_flight_bytes = {}, 0
+            for message in again:
+                self._launch(tasks, client, message)
+            while message := await self._outbox.get():
+                self._launch(tasks, client, message)
+                await self._drain_to(WINDOW_BYTES)
+            await self._drain_to(0)
+            watch.cancel()
+
+    def _launch(self, tasks: asyncio.TaskGroup, client: aiomqtt.Client, message: Message) -> None:
+        self._in_flight[message] = None
+        self._in_flight_bytes += len(message.body)
+        if message.kind is Kind.CALIBRATION:
+            self._calibration = message
+        tasks.create_task(self._publish(client, message))
+
+    async def _publish(self, client: aiomqtt.Client, message: Message) -> None:
+        retain = message.kind in RETAINED
+        await client.publish(message.topic, message.body, qos=1, retain=retain, timeout=math.inf)
+        del self._in_flight[message]
+        self._in_flight_bytes -= len(message.body)
+        self._acknowledged.set()
+
+    async def _drain_to(self, limit_bytes: int) -> None:
+        while self._in_flight_bytes > limit_bytes:
+            self._acknowledged.clear()
+            async with asyncio.timeout(ACK_TIMEOUT_S):
+                await self._acknowledged.wait()
+
+    def _tell(self, name: str, reason: str) -> None:
+        if (name, reason) != self._announced and not self._outbox.finished.is_set():
+            self._announced = name, reason
+            self._announce(name, reason)
+
+
+async def _await_disconnection(client: aiomqtt.Client) -> None:
+    """Raise as soon as the link breaks; with no subscription, no message ever comes."""
+    async for _ in client.messages:
+        pass

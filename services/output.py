@@ -1,0 +1,78 @@
+"""What the service asks of an output, and the bounded queue that an output waits on."""
+
+import asyncio
+import itertools
+from collections import Counter, defaultdict, deque
+from typing import Protocol
+
+from .messages import Kind, Message
+
+# What Python spends on a queued message besides its body.
+OVERHEAD_BYTES = 300
+
+
+class OutputError(Exception):
+    """An output cannot start. The message says why, and what to do."""
+
+
+class Output(Protocol):
+    @property
+    def dropped(self) -> int:
+        """How many messages were given up."""
+        ...
+
+    def put(self, message: Message) -> None:
+        """Take a message without waiting; this is called on the control loop."""
+
+    def finish(self, last: Message) -> None:
+        """Take the message that follows all others."""
+
+    async def run(self) -> None:
+        """Deliver until the last message is out. A flush that takes too long is cancelled."""
+
+
+class Outbox:
+    """A queue for one reader, in which each kind has its own room and loses its oldest first.
+
+    A flood of one kind thus never costs a message of another. Messages leave in the order in which
+    they came, but `samples` give way to the rest.
+    """
+
+    def __init__(self, bytes_per_kind: int = 2_000_000) -> None:
+        self.dropped = 0
+        self.finished = asyncio.Event()
+        self._limit = bytes_per_kind
+        self._queues: defaultdict[Kind, deque[tuple[int, Message]]] = defaultdict(deque)
+        self._bytes: Counter[Kind] = Counter()
+        self._turns = itertools.count()
+        self._changed = asyncio.Event()
+        self._last: Message | None = None
+
+    def put(self, message: Message) -> None:
+        queue = self._queues[message.kind]
+        queue.append((next(self._turns), message))
+        self._bytes[message.kind] += len(message.body) + OVERHEAD_BYTES
+        while self._bytes[message.kind] > self._limit and len(queue) > 1:
+            self._pop(message.kind)
+            self.dropped += 1
+        self._changed.set()
+
+    def finish(self, last: Message) -> None:
+        self._last = last
+        self.finished.set()
+        self._changed.set()
+
+    async def get(self) -> Message | None:
+        """Wait for the next message, or return None when the last has been taken."""
+        while not (waiting := [kind for kind, queue in self._queues.items() if queue]):
+            if self.finished.is_set():
+                last, self._last = self._last, None
+                return last
+            self._changed.clear()
+            await self._changed.wait()
+        return self._pop(min(waiting, key=lambda k: (k is Kind.SAMPLES, self._queues[k][0][0])))
+
+    def _pop(self, kind: Kind) -> Message:
+        _, message = self._queues[kind].popleft()
+        self._bytes[kind] -= len(message.body) + OVERHEAD_BYTES
+        return message

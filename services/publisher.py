@@ -1,0 +1,122 @@
+"""Turn the controller's reports into messages, and hand each to every output."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+
+from ..config.settings import Settings
+from ..controller.reports import Calibrated, Event, Readings, Report, StateChange
+from ..controller.states import State
+from ..dsp.decimate import Decimator, Interval
+from .clock import UnixClock
+from .messages import OFFLINE, Encoder, Kind
+from .output import Output
+
+# ZeroMQ bounds its queues in messages, so only a bound on their size bounds memory: 20 kB each.
+MAX_SAMPLES = 500
+
+
+class Publisher:
+    def __init__(
+        self, settings: Settings, clock: UnixClock, encoder: Encoder, outputs: Mapping[str, Output]
+    ) -> None:
+        self._clock = clock
+        self._encoder = encoder
+        self._outputs = outputs
+        self._decimator = Decimator(settings.output.rate_hz, settings.lock.max_bias_nt)
+        self._started_s = clock.now()
+        self._state = State.ACQUIRING
+        self._latest: Readings | None = None
+        self._calibration: dict[str, object] | None = None
+        self._calibrations = 0
+
+    def report(self, report: Report) -> None:
+        """Publish what follows from a report."""
+        time_s = self._clock.unix(report.time_s)
+        match report:
+            case Readings():
+                self._latest = report
+                self._send_samples(time_s, report)
+                self._send_fields(self._decimate(time_s, report))
+            case Calibrated():
+                figures = {key: value for key, value in asdict(report).items() if key != "time_s"}
+                self._calibration = {"time": time_s, **figures}
+                self._calibrations += 1
+                self._send(Kind.CALIBRATION, self._calibration)
+            case Event():
+                self._send(
+                    Kind.EVENT, {"time": time_s, "name": report.name, "reason": report.reason}
+                )
+            case StateChange():
+                self._state = report.state
+                self.send_status()
+
+    def send_status(self) -> None:
+        self._send(Kind.STATUS, self._status())
+
+    def flush(self) -> None:
+        """Publish the readings that the anti-alias filter still holds."""
+        self._send_fields(self._decimator.flush())
+
+    def finish(self, reason: str) -> None:
+        """End every output with an `offline` status."""
+        self._latest = None
+        status = self._status() | {"state": OFFLINE, "reason": reason}
+        last = self._encoder.encode(Kind.STATUS, status)
+        for output in self._outputs.values():
+            output.finish(last)
+
+    def _status(self) -> dict[str, object]:
+        now_s, latest = self._clock.now(), self._latest
+        return {
+            "time": now_s,
+            "state": self._state,
+            "uptime_s": now_s - self._started_s,
+            "pwm_hz": latest and latest.drive.pwm_hz,
+            "duty": latest and latest.drive.duty,
+            "pump_v": latest and latest.drive.pump_v,
+            "signal_v": latest and latest.signal_v,
+            "dropped": {name: output.dropped for name, output in self._outputs.items()},
+            "calibrations": self._calibrations,
+            # ZeroMQ retains nothing, and sending the message again would repeat its `seq`.
+            "calibration": self._calibration,
+        }
+
+    def _send_samples(self, time_s: float, readings: Readings) -> None:
+        sigma_nt = readings.sigma_nt
+        for start in range(0, len(sigma_nt), MAX_SAMPLES):
+            part = slice(start, start + MAX_SAMPLES)
+            content = {
+                "time": time_s + start * readings.dt_s,
+                "dt_s": readings.dt_s,
+                "state": readings.state,
+                "field_nt": readings.field_nt[part].tolist(),
+                "sigma_nt": sigma_nt[part].tolist(),
+            }
+            self._send(Kind.SAMPLES, content)
+
+    def _decimate(self, time_s: float, readings: Readings) -> list[Interval]:
+        return self._decimator.push(
+            time_s,
+            readings.dt_s,
+            readings.field_nt,
+            readings.noise_nt,
+            readings.bias_nt,
+            readings.resolution_s,
+            readings.state,
+        )
+
+    def _send_fields(self, intervals: Iterable[Interval]) -> None:
+        for interval in intervals:
+            content = {
+                "time": interval.time_s,
+                "field_nt": interval.field_nt,
+                "sigma_nt": interval.sigma_nt,
+                "valid": bool(interval.valid),
+                "state": interval.label,
+            }
+            self._send(Kind.FIELD, content)
+
+    def _send(self, kind: Kind, content: Mapping[str, object]) -> None:
+        message = self._encoder.encode(kind, content)
+        for output in self._outputs.values():
+            output.put(message)

@@ -1,0 +1,111 @@
+"""The service: one controller and its outputs, started together and stopped in order."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any
+
+from ..config.settings import Settings
+from ..controller.controller import Controller
+from ..controller.instrument import Instrument
+from ..controller.reports import Event, Report
+from .broker import Broker
+from .clock import UnixClock
+from .messages import Encoder
+from .mqtt_output import MqttOutput
+from .output import Output
+from .publisher import Publisher
+from .zmq_output import ZmqOutput
+
+STATUS_INTERVAL_S = 1.0
+FLUSH_S = 2.0
+
+
+class Service:
+    def __init__(
+        self,
+        settings: Settings,
+        instrument: Instrument,
+        wall_clock: Callable[[], float] = time.time,
+        extra_outputs: Mapping[str, Output] | None = None,
+    ) -> None:
+        """Bind the sockets, so that a bad address is refused before the instrument is touched."""
+        self._instrument = instrument
+        self._stopping = asyncio.Event()
+        self._failure: BaseException | None = None
+        self._controller = Controller(instrument, settings.control, self._listen)
+        encoder = Encoder(settings.sensor.name)
+        self._outputs = dict(extra_outputs or {})
+        if settings.mqtt.url:
+            broker = Broker.from_url(settings.mqtt.url)
+            self._outputs["mqtt"] = MqttOutput(
+                broker, encoder, settings.mqtt.samples, self._announce
+            )
+        self._outputs["zmq"] = zeromq = ZmqOutput(settings.zmq.publish)
+        clock = UnixClock(instrument.now, wall_clock)
+        self._publisher = Publisher(settings, clock, encoder, self._outputs)
+        self._announce("started", f"publishing on {zeromq.address}")
+
+    def stop(self) -> None:
+        """Ask `run` to end. Asking again does no harm."""
+        self._stopping.set()
+
+    async def run(self) -> None:
+        """Measure and publish until stopped, then switch the pump off and flush.
+
+        If any task dies, the rest stop in the same way and its exception is raised.
+        """
+        outputs = [self._start(name, output.run()) for name, output in self._outputs.items()]
+        sources = [
+            self._start("status", self._beat()),
+            self._start("control", self._controller.run()),
+        ]
+        try:
+            await self._stopping.wait()
+        finally:
+            self.stop()
+            await _cancel(sources)
+            self._guarded(self._publisher.flush)
+            self._guarded(self._publisher.finish, "failed" if self._failure else "stopped")
+            await asyncio.wait(outputs, timeout=FLUSH_S)
+            await _cancel(outputs)
+        if self._failure:
+            raise self._failure
+
+    async def _beat(self) -> None:
+        while True:
+            self._publisher.send_status()
+            await asyncio.sleep(STATUS_INTERVAL_S)
+
+    def _listen(self, report: Report) -> None:
+        self._guarded(self._publisher.report, report)
+
+    def _announce(self, name: str, reason: str) -> None:
+        self._listen(Event(self._instrument.now(), name, reason))
+
+    def _guarded(self, action: Callable[..., None], *arguments: object) -> None:
+        try:
+            action(*arguments)
+        except Exception as error:
+            self._fail(error)
+
+    def _start(self, name: str, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work, name=name)
+        task.add_done_callback(self._ended)
+        return task
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            self._fail(error)
+        elif not self._stopping.is_set():
+            self._fail(RuntimeError(f"the {task.get_name()} task ended by itself"))
+
+    def _fail(self, error: BaseException) -> None:
+        self._failure = self._failure or error
+        self.stop()
+
+
+async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.wait(tasks)

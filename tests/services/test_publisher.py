@@ -1,0 +1,121 @@
+import io
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from rich.console import Console
+
+from bellbloom.config.settings import Settings
+from bellbloom.controller.reports import Event, StateChange
+from bellbloom.controller.states import State
+from bellbloom.services.clock import UnixClock
+from bellbloom.services.messages import Encoder, Kind
+from bellbloom.services.publisher import Publisher
+from bellbloom.services.terminal import LiveOutput, LogOutput
+from support.reports import Recorder, calibrated, readings
+from support.subscribers import gapless
+
+EPOCH = 1_800_000_000
+
+
+def publisher_to(output):
+    """Make a publisher for which the instrument's second 100 is the Unix second EPOCH."""
+    clock = UnixClock(lambda: 100.0, lambda: EPOCH)
+    return Publisher(Settings(), clock, Encoder("hut"), {"test": output})
+
+
+def tell_a_story(output):
+    publisher = publisher_to(output)
+    publisher.send_status()
+    publisher.report(calibrated(100, dark_rate=1899.0, pumped_rate_sigma=math.inf))
+    publisher.report(StateChange(100, State.LOCKED))
+    publisher.report(readings(100, 5000 + np.arange(3000) / 1000))
+    publisher.report(Event(103, "lock_lost", "[red]gone[/]\n\x1b[2J"))
+    publisher.report(StateChange(103, State.LOST))
+    publisher.report(readings(103, np.full(1000, np.nan), state=State.LOST))
+    publisher.flush()
+    publisher.finish("stopped")
+    return output
+
+
+@pytest.fixture
+def story():
+    return tell_a_story(Recorder())
+
+
+@pytest.mark.parametrize("kind", Kind)
+def test_each_kind_is_counted_and_addressed(story, kind):
+    bodies = story.bodies(kind)
+    assert bodies[0]["seq"] == 1
+    assert gapless(bodies)
+    assert {(body["schema"], body["sensor"]) for body in bodies} == {(1, "hut")}
+    assert f"bellbloom/hut/{kind}" in dict(story.received)
+
+
+def test_a_run_has_one_id_of_its_own(story):
+    runs = {body["run"] for _, body in story.received + tell_a_story(Recorder()).received}
+    assert len(runs) == 2
+
+
+def test_fields_fall_on_the_utc_grid_with_the_value_of_that_time(story):
+    fields = story.bodies("field")
+    assert [body["time"] - EPOCH for body in fields] == pytest.approx(np.arange(40) / 10, abs=1e-6)
+    for body in fields[:30]:
+        assert body["valid"] is True
+        assert body["field_nt"] == pytest.approx(5000 + body["time"] % EPOCH, abs=1e-4)
+    lost = {(b["valid"], b["field_nt"], b["sigma_nt"], b["state"]) for b in fields[31:]}
+    assert lost == {(False, None, None, "lost")}
+
+
+def test_long_blocks_are_split_without_losing_a_sample(story):
+    blocks = story.bodies("samples")
+    assert max(len(block["field_nt"]) for block in blocks) == 500
+    assert [block["time"] - EPOCH for block in blocks] == list(np.arange(8) / 2)
+    field_nt = [value for block in blocks for value in block["field_nt"]]
+    assert field_nt == [*(5000 + np.arange(3000) / 1000), *[None] * 1000]
+    assert blocks[0]["sigma_nt"] == pytest.approx([0.05] * 500)
+
+
+def test_status_follows_the_state_and_repeats_the_calibration(story):
+    statuses = story.bodies("status")
+    assert [body["state"] for body in statuses] == ["acquiring", "locked", "lost", "offline"]
+    assert statuses[0]["calibration"] is statuses[0]["pwm_hz"] is None
+    assert (statuses[2]["pwm_hz"], statuses[2]["signal_v"]) == (40_000, 0.25)
+    (calibration,) = story.bodies("calibration")
+    assert statuses[2]["calibration"]["dark_rate"] == calibration["dark_rate"] == 1899
+    assert calibration["pumped_rate_sigma"] is None
+
+
+def test_every_key_is_in_the_manual(story):
+    page = (Path(__file__).parents[2] / "docs" / "messages.md").read_text(encoding="utf-8")
+    assert {key for _, body in story.received for key in body} <= set(re.findall(r"`(\w+)`", page))
+
+
+async def test_log_has_one_plain_line_for_each_piece_of_news():
+    stream = io.StringIO()
+    await tell_a_story(LogOutput(stream)).run()
+    lines = stream.getvalue().splitlines()
+    assert lines[0] == "2027-01-15T08:00:00Z hut state: acquiring"
+    subjects = [line.split()[2].rstrip(":") for line in lines[1:]]
+    assert subjects == ["calibration", "state", "field", "lock_lost", "state", "state"]
+    assert all(line.isprintable() for line in lines)
+
+
+async def test_a_log_that_cannot_be_written_is_counted_and_not_fatal():
+    class Closed:
+        def write(self, text):
+            raise BrokenPipeError
+
+    output = tell_a_story(LogOutput(Closed()))
+    await output.run()
+    assert output.dropped == 7
+
+
+async def test_live_view_shows_the_sensor_and_keeps_text_as_text():
+    stream = io.StringIO()
+    await tell_a_story(LiveOutput(Console(file=stream, force_terminal=True, width=80))).run()
+    for expected in ["bellbloom: hut", "offline", "W0 1899", "5000.000 to 5003", "[red]gone[/]"]:
+        assert expected in stream.getvalue()
+    assert "\x1b[2J" not in stream.getvalue()
