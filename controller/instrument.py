@@ -58,11 +58,16 @@ class Block:
         """The time of the sample that would follow the last."""
         return self.time_s + self.dt_s * len(self.volts)
 
+    def follows(self, end_s: float) -> bool:
+        """Return whether this block continues, without a gap, one that ended at `end_s`."""
+        return abs(self.time_s - end_s) < self.dt_s / 100
+
 
 @dataclass(frozen=True)
 class Pulse:
-    """One pump pulse on spins at rest, and the record wanted of it."""
+    """One pump pulse after at least `rest_s` in the dark, and the record wanted of it."""
 
+    rest_s: float
     width_s: float
     pump_v: float
     span_s: float
@@ -86,6 +91,11 @@ class Instrument(Protocol):
     @property
     def full_scale_v(self) -> float:
         """The lock-in amplitude from which its input clips."""
+        ...
+
+    @property
+    def gapless(self) -> bool:
+        """Whether samples gather between reads, instead of being taken as snapshots."""
         ...
 
     def now(self) -> float:

@@ -1,0 +1,85 @@
+"""What the controller has learnt about the sensor, as plain values."""
+
+import math
+from dataclasses import dataclass
+
+from ..dsp import bloch
+from ..dsp.arrays import Complexes
+
+
+class Rejected(Exception):
+    """A measurement cannot be trusted. The message is the reason."""
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The combined result of some eFID shots at one pump voltage."""
+
+    pump_v: float
+    dark_rate: float
+    dark_rate_sigma: float
+    pumped_rate: float
+    pumped_rate_sigma: float
+    larmor_hz: float
+    larmor_hz_sigma: float
+    reduced_chi2: float
+    snr: float
+    shots: int
+
+    @property
+    def excess_rate(self) -> float:
+        return self.pumped_rate - self.dark_rate
+
+
+@dataclass(frozen=True)
+class Dark:
+    """The lock-in's output with no pump. `restless` says that it never repeats a value."""
+
+    offset_v: complex
+    restless: bool
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The lock-in reads `offset_v` + `gain_v` · exp(−2πi (f − `pwm_hz`) `delay_s`) · Z.
+
+    Z is the model's response at drive frequency f. A `mirrored` lock-in has the other sign of Y.
+    `noise` is one reading's, in linewidths; the sigmas are in radians, seconds and parts of Γ.
+    """
+
+    rates: Rates
+    dark: Dark
+    duty: float
+    pwm_hz: float
+    pumped_rate: float
+    gain_v: complex
+    mirrored: bool
+    delay_s: float = 0.0
+    noise: float = 0.0
+    phase_sigma: float = math.inf
+    delay_sigma_s: float = math.inf
+    width_sigma: float = math.inf
+
+    @property
+    def width(self) -> float:
+        """Γ, in rad/s."""
+        return bloch.linewidth(self.rates.dark_rate, self.pumped_rate, self.duty)
+
+    @property
+    def width_hz(self) -> float:
+        return self.width / math.tau
+
+    @property
+    def slope_s(self) -> float:
+        rates = self.rates.dark_rate, self.pumped_rate
+        return float(bloch.lockin_slope(*rates, self.pwm_hz, self.duty))
+
+    def response(self, larmor_hz: float, pwm_hz: float) -> complex:
+        """Return the model's Z."""
+        rates = self.rates.dark_rate, self.pumped_rate
+        return complex(bloch.lockin_response(*rates, larmor_hz, pwm_hz, self.duty))
+
+    def signal(self, volts: Complexes) -> Complexes:
+        """Take the offset and any mirroring out of lock-in samples."""
+        signal = volts - self.dark.offset_v
+        return signal.conj() if self.mirrored else signal

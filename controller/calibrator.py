@@ -1,0 +1,160 @@
+"""The two procedures that end in a calibration: from nothing, and from a working lock."""
+
+import cmath
+import itertools
+import math
+from dataclasses import replace
+
+from ..config.settings import ControlSettings
+from .calibration import Calibration, Dark, Rates, Rejected
+from .link import Link
+from .optimiser import Optimiser
+from .reports import Calibrated
+from .servo import Servo
+from .shots import Shots
+from .sweep import measure_dark, sweep
+
+# A blind pulse may last whole Larmor periods and leave almost no signal, so retries differ.
+_SURVEY_WIDTHS_S = (110e-6, 67e-6, 171e-6)
+# Of pump.max_v. None stands for the voltage that last worked.
+_SURVEY_POWERS = (None, None, 1.0, None, None, 1.0, None, 0.25)
+_FIRST_POWER = 0.7
+_RETRY_S = 0.05
+# A move is undone if the slope falls to this share, and no other is tried for a while.
+_SLOPE_FLOOR = 0.93
+_MOVE_HOLDOFF_S = 600.0
+# What the phase may do between two calibrations for reasons other than delay, in radians.
+_PHASE_WANDER = 1e-3
+
+
+class Calibrator:
+    """Run the procedures. `last` changes only when one succeeds."""
+
+    def __init__(self, link: Link, servo: Servo, settings: ControlSettings) -> None:
+        self.last: Calibration | None = None
+        self._link = link
+        self._servo = servo
+        self._settings = settings
+        self._shots = Shots(link, servo, settings)
+        self.optimiser = Optimiser(link, self._shots, settings.pump)
+        self.pump_v = _FIRST_POWER * settings.pump.max_v
+        self._moves_from_s = -math.inf
+
+    async def acquire(self) -> Calibration:
+        """Find the resonance with no hint of the field, trying until it works."""
+        link = self._link
+        announced_s = -math.inf
+        attempts = zip(itertools.cycle(_SURVEY_POWERS), itertools.cycle(_SURVEY_WIDTHS_S))
+        while True:
+            power, width_s = next(attempts)
+            pump_v = self.pump_v if power is None else power * self._settings.pump.max_v
+            try:
+                return await self._acquire_once(pump_v, width_s)
+            except Rejected as reason:
+                if link.now() > announced_s + 60:
+                    announced_s = link.now()
+                    link.announce("acquisition_failed", reason)
+            await link.instrument.wait(_RETRY_S)
+            await link.drain()
+
+    async def recalibrate(
+        self, old: Calibration, level: float, reason: str, optimise: bool
+    ) -> Calibration:
+        """Calibrate again, moving to the ridge if that is worthwhile. May raise `Rejected`."""
+        link = self._link
+        dark = await measure_dark(link, old.rates.dark_rate)
+        rates = await self._shots.measure(old.rates.pump_v, old.rates.dark_rate, old.pumped_rate)
+        allowed = self._settings.calibration.optimize and link.now() >= self._moves_from_s
+        if not ((self.optimiser.worthwhile(rates, old.duty) and allowed) or optimise):
+            return self._accept(await self._sweep(rates, dark, old.duty), reason)
+
+        moved, duty = await self.optimiser.tune(rates)
+        new = await self._sweep(moved, dark, duty)
+        # The old point's slope as of now: its amplitude was tracked, and its width just measured.
+        stayed = replace(old, rates=rates, pumped_rate=rates.pumped_rate, pwm_hz=new.pwm_hz)
+        amplitude_v = level * abs(old.gain_v * old.response(old.pwm_hz, old.pwm_hz))
+        before = amplitude_v * stayed.slope_s / abs(stayed.response(new.pwm_hz, new.pwm_hz))
+        ratio = abs(new.gain_v) * new.slope_s / before
+        if ratio < _SLOPE_FLOOR - rates.pumped_rate_sigma / rates.excess_rate:
+            link.announce(
+                "move_undone", f"the slope fell to {ratio:.0%} at the new operating point"
+            )
+            self._moves_from_s = link.now() + _MOVE_HOLDOFF_S
+            rates = await self._shots.measure(rates.pump_v, rates.dark_rate, rates.pumped_rate)
+            new = await self._sweep(rates, dark, old.duty)
+        return self._accept(new, reason)
+
+    async def _acquire_once(self, pump_v: float, width_s: float) -> Calibration:
+        rough = await self._shots.survey(pump_v, width_s)
+        dark = await measure_dark(self._link, rough.dark_rate)
+        pumped_rate = max(rough.pumped_rate, 2 * rough.dark_rate)
+        rates = await self._shots.measure(pump_v, rough.dark_rate, pumped_rate)
+        last = self.last
+        if last is not None and not self._settings.calibration.optimize:
+            if pump_v != last.rates.pump_v:
+                rates = await self._shots.measure(
+                    last.rates.pump_v, rates.dark_rate, last.pumped_rate
+                )
+            duty = last.duty
+        else:
+            rates, duty = await self.optimiser.tune(rates)
+        return self._accept(await self._sweep(rates, dark, duty), "acquisition")
+
+    async def _sweep(self, rates: Rates, dark: Dark, duty: float) -> Calibration:
+        found = await sweep(self._link, self._servo, rates, dark, duty)
+        bias_nt = found.phase_sigma * found.width_hz / self._settings.sensor.gamma_hz_per_nt
+        if bias_nt > self._settings.lock.max_bias_nt / 2 and found.phase_sigma > found.noise:
+            raise Rejected(
+                f"the sweep was disturbed, and leaves the phase uncertain by {bias_nt:.2g} nT"
+            )
+        return found
+
+    def _accept(self, new: Calibration, reason: str) -> Calibration:
+        if self.last is not None:
+            new = refine_delay(self.last, new)
+        self.last, self.pump_v = new, new.rates.pump_v
+        rates = new.rates
+        self.optimiser.curve.learn(rates.pump_v, new.pumped_rate - rates.dark_rate)
+        sweep_sigma = math.hypot(new.width_sigma * new.width, rates.dark_rate_sigma) / new.duty
+        gamma = math.tau * self._settings.sensor.gamma_hz_per_nt
+        self._link.listener(
+            Calibrated(
+                time_s=self._link.now(),
+                reason=reason,
+                dark_rate=rates.dark_rate,
+                dark_rate_sigma=rates.dark_rate_sigma,
+                pumped_rate=new.pumped_rate,
+                pumped_rate_sigma=sweep_sigma,
+                larmor_hz=rates.larmor_hz,
+                larmor_hz_sigma=rates.larmor_hz_sigma,
+                reduced_chi2=rates.reduced_chi2,
+                snr=rates.snr,
+                shots=rates.shots,
+                phase_deg=math.degrees(cmath.phase(new.gain_v)),
+                phase_deg_sigma=math.degrees(new.phase_sigma),
+                delay_s=new.delay_s,
+                duty=new.duty,
+                pump_v=rates.pump_v,
+                slope_v_per_nt=abs(new.gain_v) * new.slope_s * gamma,
+                limit_fraction=4 * rates.dark_rate * new.slope_s,
+            )
+        )
+        return new
+
+
+def refine_delay(old: Calibration, new: Calibration) -> Calibration:
+    """Check the sweep's delay against the phase's change between two frequencies, and combine."""
+    span = math.tau * (new.pwm_hz - old.pwm_hz)
+    if abs(span) < new.width or old.mirrored != new.mirrored:
+        return new
+    surprise_s = -cmath.phase(new.gain_v / old.gain_v * cmath.exp(1j * span * new.delay_s)) / span
+    chord_sigma_s = math.hypot(old.phase_sigma, new.phase_sigma, _PHASE_WANDER) / abs(span)
+    both_s = math.hypot(chord_sigma_s, new.delay_sigma_s)
+    if abs(surprise_s) > 4 * both_s:
+        # One of the two is wrong, and nothing says which.
+        return replace(new, delay_sigma_s=abs(surprise_s))
+    return replace(
+        new,
+        delay_s=new.delay_s + surprise_s * (new.delay_sigma_s / both_s) ** 2,
+        delay_sigma_s=new.delay_sigma_s * chord_sigma_s / both_s,
+    )

@@ -1,0 +1,108 @@
+"""The closed loop from power-up onwards: acquire, track, calibrate, and recover."""
+
+from ..config.settings import ControlSettings
+from .calibration import Calibration, Rejected
+from .calibrator import Calibrator
+from .instrument import Instrument, InstrumentError
+from .link import Link
+from .reports import Listener, StateChange
+from .schedule import Schedule
+from .servo import Servo
+from .states import State
+from .tracker import Tracker, resume
+
+_FIRST_BACKOFF_S = 0.25
+_MAX_BACKOFF_S = 4.0
+# With the frequency held, a field that has left the line is expected to come back.
+_HOLD_CONFIRM_S = 5.0
+
+
+class Controller:
+    """Drive one instrument, and tell `listener` everything that comes of it."""
+
+    def __init__(
+        self, instrument: Instrument, settings: ControlSettings, listener: Listener
+    ) -> None:
+        self._settings = settings
+        self._link = Link(instrument, settings.pump, listener)
+        self._servo = Servo(settings.servo, settings.sensor.gamma_hz_per_nt)
+        self._calibrator = Calibrator(self._link, self._servo, settings)
+        self._schedule = Schedule(settings)
+        self._hold = settings.servo.hold
+        self._held_hz: float | None = None
+
+    async def run(self) -> None:
+        """Run until cancelled. However it ends, the pump is switched off."""
+        link = self._link
+        link.listener(StateChange(link.now(), link.state))
+        backoff_s = _FIRST_BACKOFF_S
+        while True:
+            try:
+                await link.open()
+                while True:
+                    link.enter(State.ACQUIRING)
+                    calibration = await self._calibrator.acquire()
+                    backoff_s = _FIRST_BACKOFF_S
+                    await self._stay_locked(calibration)
+            except InstrumentError as error:
+                if link.state != State.FAULT:
+                    link.enter(State.FAULT)
+                    link.announce("fault", error)
+                await link.idle(0)
+            finally:
+                await link.instrument.close()
+            await link.idle(backoff_s)
+            backoff_s = min(2 * backoff_s, _MAX_BACKOFF_S)
+
+    async def _stay_locked(self, calibration: Calibration) -> None:
+        """Track and calibrate until a loss of lock is confirmed."""
+        link, servo = self._link, self._servo
+        self._schedule.succeeded(link.now())
+        tracker = await self._start(calibration)
+        link.announce("lock_acquired", f"resonance at {calibration.pwm_hz:.1f} Hz")
+        confirm_s = self._settings.lock.confirm_s
+        while tracker.unsound_s < max(confirm_s, _HOLD_CONFIRM_S * self._hold):
+            saturated = servo.saturated
+            await tracker.turn(self._hold)
+            if servo.saturated and not saturated:
+                link.announce(
+                    "limit_reached", "the resonance has left servo.min_hz to servo.max_hz"
+                )
+            if link.state != State.LOCKED or tracker.unsound_s:
+                continue
+            reason = self._schedule.reason(
+                link.now(), tracker.estimator, link.drive.pwm_hz, tracker.racing
+            )
+            if reason is not None:
+                tracker = await self._calibrate(tracker, reason)
+        if link.state != State.LOST:
+            link.enter(State.LOST)
+            link.announce("lock_lost", tracker.estimator.health.complaint or "no data")
+
+    async def _calibrate(self, tracker: Tracker, reason: str) -> Tracker:
+        """Return a tracker on a new calibration or, if that is rejected, on the last good one."""
+        link, old = self._link, tracker.estimator
+        link.enter(State.CALIBRATING)
+        try:
+            new = await self._calibrator.recalibrate(
+                old.calibration, old.health.level, reason, False
+            )
+        except Rejected as why:
+            link.announce("calibration_rejected", why)
+            self._schedule.failed(link.now())
+            tracker = await self._start(old.calibration)
+            tracker.estimator.health, tracker.estimator.budget = old.health, old.budget
+            return tracker
+        self._schedule.succeeded(link.now())
+        return await self._start(new)
+
+    async def _start(self, calibration: Calibration) -> Tracker:
+        link = self._link
+        settled = link.drive.duty == calibration.duty and calibration is self._calibrator.last
+        settled = settled and abs(link.drive.pwm_hz - calibration.pwm_hz) < calibration.width_hz / 2
+        pwm_hz = link.drive.pwm_hz if settled else self._servo.predict(link.now())
+        if self._hold:
+            pwm_hz = self._held_hz = self._held_hz or pwm_hz
+        await resume(link, calibration, pwm_hz)
+        link.enter(State.LOCKED)
+        return Tracker(link, self._servo, self._settings, calibration)

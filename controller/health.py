@@ -1,0 +1,72 @@
+"""Judge whether lock-in samples are the signal that the calibration describes."""
+
+import math
+
+import numpy as np
+
+from ..dsp.arrays import Complexes, Flags, Floats
+from .calibration import Calibration
+
+# A level further than this from its recent value is an accident; the same change, slowly, is drift.
+_JUMP = 0.04
+_MAX_DRIFT = 0.3
+_FROZEN_RUN = 4
+_NOISE_MEMORY = 500
+
+
+class Health:
+    """The signal's level and noise, followed from block to block.
+
+    Both come from the part of the signal that is in phase with resonance, which the field does not
+    move, so a restless field is never mistaken for noise.
+    """
+
+    def __init__(self, calibration: Calibration, full_scale_v: float) -> None:
+        self.level = 1.0
+        self.noise = calibration.noise
+        self.complaint = "no data"
+        self._restless = calibration.dark.restless
+        self._full_scale_v = full_scale_v
+
+    @property
+    def drift(self) -> float:
+        """How far the level has moved since the calibration, as a logarithm."""
+        return abs(math.log(self.level))
+
+    def screen(self, volts: Complexes) -> Complexes:
+        """Replace samples that are clipped, frozen or not finite by NaN."""
+        self.complaint = ""
+        size_v = np.abs(volts)
+        bad = ~(size_v < self._full_scale_v * 0.98)
+        if bad.any():
+            finite = np.isfinite(size_v).all()
+            self.complaint = "the lock-in's input clips" if finite else "the data are not finite"
+        repeats = volts[1:] == volts[:-1]
+        if self._restless and np.count_nonzero(repeats) >= _FROZEN_RUN:
+            run = np.ones(_FROZEN_RUN)
+            frozen = np.convolve(np.convolve(repeats, run, "valid") == _FROZEN_RUN, run) > 0
+            if frozen.any():
+                bad[1:] |= frozen
+                self.complaint = "the data are frozen"
+        return np.where(bad, np.nan, volts) if self.complaint else volts
+
+    def accepts(self, level: Floats, leverage: Floats) -> Flags:
+        """Return which levels are the expected one. `leverage` is 1 + x², x linewidths off."""
+        if self.drift > _MAX_DRIFT:
+            return np.zeros(len(level), bool)
+        tolerance = min(_JUMP + 5 * self.noise, _MAX_DRIFT)
+        return np.abs(level / self.level - 1) < tolerance * np.sqrt(leverage)
+
+    def learn(self, level: Floats, leverage: Floats, stride: int) -> None:
+        """Follow the level and the noise of accepted samples."""
+        count = len(level) / stride
+        if count < 2:
+            return
+        weights = 1 / leverage
+        mean = float(weights @ level / weights.sum())
+        variance = float(weights @ (level - mean) ** 2) / (len(level) - stride)
+        self.level += (mean - self.level) * min(1.0, count / 20)
+        # One bad block may raise the estimate a little; only a run of them raises it far.
+        variance = min(variance, 25 * self.noise**2 + 1e-16)
+        share = count / (count + _NOISE_MEMORY)
+        self.noise = math.sqrt(self.noise**2 + share * (variance - self.noise**2))

@@ -1,0 +1,67 @@
+"""Find in the data the instant at which a retune took effect.
+
+A reading is drive frequency plus detuning, and the drive changed at some unknown time in a window.
+Each candidate instant implies a field. The true field has no kink there, so the candidates are
+weighted by the smoothness of theirs. If the data cannot tell, the weights stay even and the
+readings' uncertainty grows to the size of the step.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dsp.arrays import Floats
+from ..dsp.equaliser import FINE, Equaliser
+from .instrument import Window
+
+_ORDER = 4
+
+
+@dataclass(frozen=True)
+class Landing:
+    """Per sample: how much of the step has shown, the sigma of that, and how fast it changes."""
+
+    share: Floats
+    share_sigma: Floats
+    pace: Floats
+
+
+def find_landing(
+    equaliser: Equaliser,
+    window: Window,
+    step_hz: float,
+    time_s: float,
+    stale_hz: Floats,
+    noise_hz: float,
+) -> Landing:
+    """Locate a step in `stale_hz`: readings from `time_s` on, made as if nothing had changed."""
+    response, lead = equaliser.step_response
+    fine_s = equaliser.step_s / FINE
+    first = math.floor((window.sent_s - time_s) / fine_s)
+    candidates = np.arange(first, math.ceil((window.done_s - time_s) / fine_s) + 1)
+    positions = lead + np.arange(len(stale_hz)) * FINE // equaliser.stride
+
+    # Only the samples that some candidate affects can tell the candidates apart.
+    stride = equaliser.stride
+    reach = _ORDER * FINE
+    low, high = np.searchsorted(positions, [first - reach, candidates[-1] + len(response) + reach])
+    kinks = np.diff(stale_hz[low:high:stride], _ORDER)
+    usable = np.isfinite(kinks)
+    weights = np.ones(len(candidates))
+    if usable.sum() > _ORDER:
+        shares = response.take(positions[low:high:stride] - candidates[:, None], mode="clip")
+        misfits = (kinks + step_hz * np.diff(shares, _ORDER))[:, usable]
+        costs = np.einsum("ij,ij->i", misfits, misfits)
+        best = costs.min()
+        # Differences of neighbours are correlated, so a misfit counts as a few, not as many.
+        weights = np.exp((best - costs) / (best + 140 * noise_hz**2 + 1e-24))
+
+    likely = weights > 1e-6
+    weights = weights[likely] / weights[likely].sum()
+    shares = response.take(positions - candidates[likely, None], mode="clip")
+    share = weights @ shares
+    share_sigma = np.sqrt(weights @ (shares - share) ** 2)
+    centred = positions - round(weights @ candidates[likely])
+    later, earlier = (response.take(centred + shift, mode="clip") for shift in (FINE, -FINE))
+    return Landing(share, share_sigma, np.abs(later - share) + np.abs(share - earlier))

@@ -1,0 +1,137 @@
+"""Reduce readings to a low rate without aliasing, and without inventing what is missing.
+
+Each output is a Blackman-weighted mean of the valid readings within two output periods of it:
+3 dB down at 0.2 of the output rate, 20 dB at half of it and 58 dB from 0.75 of it. Where readings
+are missing, a weighted straight line takes the mean's place, so a ramp causes no bias.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from .arrays import Floats
+
+Label = TypeVar("Label")
+
+_REACH = 2
+
+
+@dataclass(frozen=True)
+class Interval(Generic[Label]):
+    """One output. Its label is that of its first invalid reading, or else of its first reading."""
+
+    time_s: float
+    field_nt: float
+    sigma_nt: float
+    label: Label
+
+    @property
+    def valid(self) -> bool:
+        return math.isfinite(self.field_nt)
+
+
+class _Chunk(NamedTuple, Generic[Label]):
+    # Rows: time, field, noise variance of the reading if it were independent, bias, duration.
+    table: Floats
+    label: Label
+
+
+class Decimator(Generic[Label]):
+    """Turn blocks of readings into one `Interval` at each multiple of 1 / `rate_hz`."""
+
+    def __init__(self, rate_hz: float, max_bias_nt: float) -> None:
+        self._rate_hz = rate_hz
+        self._max_bias_nt = max_bias_nt
+        self._chunks: deque[_Chunk[Label]] = deque()
+        self._next: int | None = None
+        self._end_s = -math.inf
+
+    def push(
+        self,
+        time_s: float,
+        dt_s: float,
+        field_nt: Floats,
+        noise_nt: Floats,
+        bias_nt: Floats,
+        resolution_s: float,
+        label: Label,
+    ) -> list[Interval[Label]]:
+        """Take a block, NaN where invalid, and return the outputs that it completes."""
+        times_s = time_s + dt_s * np.arange(len(field_nt))
+        variance = noise_nt**2 * max(1.0, resolution_s / dt_s)
+        table = np.array([times_s, field_nt, variance, bias_nt, np.full(len(times_s), dt_s)])
+        self._chunks.append(_Chunk(table, label))
+        if self._next is None:
+            self._next = math.ceil(time_s * self._rate_hz - 1e-6)
+        self._end_s = times_s[-1]
+        return self._emit(self._end_s * self._rate_hz - _REACH)
+
+    def flush(self) -> list[Interval[Label]]:
+        """Return the outputs up to the last reading, and start afresh."""
+        intervals = self._emit(self._end_s * self._rate_hz)
+        self._chunks.clear()
+        self._next = None
+        return intervals
+
+    def _emit(self, last: float) -> list[Interval[Label]]:
+        if self._next is None or self._next > last:
+            return []
+        table = np.concatenate([chunk.table for chunk in self._chunks], axis=1)
+        ends = np.cumsum([chunk.table.shape[1] for chunk in self._chunks])
+        intervals = []
+        while self._next <= last:
+            centre_s = self._next / self._rate_hz
+            edges_s = centre_s + np.array([-_REACH, -0.5, 0.5, _REACH]) / self._rate_hz
+            low, start, stop, high = np.searchsorted(table[0], edges_s)
+            if start == stop and edges_s[2] + 60 < table[0, min(stop, ends[-1] - 1)]:
+                # Minutes without a reading, as after a suspend, are a gap and not a flood.
+                self._next = math.floor(table[0, stop] * self._rate_hz)
+                continue
+            valid = np.isfinite(table[1, start:stop])
+            deciding = start + int(np.argmin(valid)) if stop > start else start
+            chunk = self._chunks[min(int(np.searchsorted(ends, deciding, "right")), len(ends) - 1)]
+            value = (math.nan, math.nan)
+            if valid.any() and valid.mean() >= 0.5:
+                value = self._average(table[:, low:high], centre_s)
+            intervals.append(Interval(centre_s, *value, chunk.label))
+            self._next += 1
+        oldest_s = (self._next - _REACH) / self._rate_hz
+        while len(self._chunks) > 1 and self._chunks[0].table[0, -1] < oldest_s:
+            self._chunks.popleft()
+        return intervals
+
+    def _average(self, table: Floats, centre_s: float) -> tuple[float, float]:
+        """Return the field and its sigma, or NaN if too much may have happened unseen."""
+        cosine = np.cos((table[0] - centre_s) * (math.pi * self._rate_hz / _REACH))
+        weights = (
+            (0.34 + cosine * (0.5 + 0.16 * cosine)) * table[4] * self._rate_hz / (0.84 * _REACH)
+        )
+        valid = np.isfinite(table[1])
+        flagged = weights[~valid].sum()
+        times_s, field_nt, variance, bias_nt, _ = table[:, valid]
+        weights = weights[valid]
+        covered = weights.sum()
+        weights /= covered
+
+        offsets_s = times_s - centre_s
+        lean_s = weights @ offsets_s
+        offsets_s -= lean_s
+        mean_nt = weights @ field_nt
+        departures_nt = field_nt - mean_nt
+        spread_s2 = weights @ offsets_s**2 + 1e-18
+        slope = (weights * offsets_s) @ departures_nt / spread_s2
+        scatter_nt2 = weights @ (departures_nt - slope * offsets_s) ** 2
+        scatter_nt = math.sqrt(max(0.0, scatter_nt2 - weights @ variance))
+
+        # One short snapshot is too narrow a base for a line that reaches the centre.
+        reach = lean_s if lean_s**2 <= 4 * spread_s2 else 0.0
+        shares = weights * (1 - reach * offsets_s / spread_s2)
+        noise_nt = math.sqrt(shares**2 @ variance)
+        if scatter_nt * flagged > max(self._max_bias_nt, 3 * noise_nt):
+            return math.nan, math.nan
+        unseen_nt = math.hypot(scatter_nt * max(0.0, 1 - covered), slope * (lean_s - reach))
+        sigma_nt = math.hypot(noise_nt, weights @ bias_nt, unseen_nt)
+        return float(mean_nt - slope * reach), sigma_nt

@@ -1,0 +1,80 @@
+"""Undo a lock-in's filter and the spins' own lag.
+
+Near resonance the response obeys dz/dt = (iδ − Γ) z + Γ a, where a is its value on resonance.
+From filtered samples, two short FIR filters recover z and u = z + (dz/dt) / Γ at the instants of
+the samples, so that u / z = a / z + iδ / Γ holds however fast the field moves.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .arrays import Complexes, Floats
+from .lowpass import LowPass
+
+_REACH = 3
+# Points per `step_s` in the tabulated step response.
+FINE = 16
+
+
+class Equaliser:
+    """Maximally flat inverse filters, whose taps lie `stride` samples (`step_s`) apart.
+
+    The stride follows the lock-in's corner, so oversampling does not buy amplified noise. An
+    output needs `before` earlier and `after` later samples.
+    """
+
+    TAPS = 2 * _REACH + 1
+
+    def __init__(self, lowpass: LowPass, dt_s: float, width: float) -> None:
+        self.lowpass, self.dt_s, self.width = lowpass, dt_s, width
+        self.stride = max(1, round(1 / (2 * lowpass.corner_hz * dt_s)))
+        self.step_s = self.stride * dt_s
+        centre = min(round(lowpass.delay_s / self.step_s), _REACH)
+        self._offsets = np.arange(centre - _REACH, centre + _REACH + 1)
+        self.before, self.after = self.stride * (_REACH - centre), self.stride * (_REACH + centre)
+        # Time after a change of drive until the outputs no longer depend on its instant.
+        self.settling_s = lowpass.settling_s(1e-4) + self.before * dt_s
+
+        inverse = polynomial.polypow([1, lowpass.time_constant_s / self.step_s], lowpass.poles)
+        self._drive_taps = self._match(polynomial.polymul(inverse, [1, 1 / (width * self.step_s)]))
+        self._kernels = self.kernel(self._match(inverse)), self.kernel(self._drive_taps)
+
+    def __call__(self, volts: Complexes) -> tuple[Complexes, Complexes]:
+        """Return z and u for all but the first `before` and last `after` samples."""
+        if len(volts) <= self.before + self.after:
+            return volts[:0], volts[:0]
+        z, u = (np.correlate(volts, kernel, "valid") for kernel in self._kernels)
+        return z, u
+
+    def kernel(self, taps: Floats) -> Floats:
+        """Spread taps that lie one `step_s` apart over the samples."""
+        spread = np.zeros((len(taps) - 1) * self.stride + 1)
+        spread[:: self.stride] = taps
+        return spread
+
+    @cached_property
+    def step_response(self) -> tuple[Floats, int]:
+        """The detuning read after a small unit step in it, and the index of that step's instant.
+
+        It is tabulated at `FINE` points per `step_s`, and starts at 0 and ends at 1.
+        """
+        fine_s = self.step_s / FINE
+        lead = FINE * (self._offsets[-1] + 1)
+        length = lead + math.ceil(self.settling_s / fine_s)
+        times_s = fine_s * (np.arange(length + lead) - lead + 0.5)
+        spins = -np.expm1(-self.width * np.maximum(times_s, 0))
+        sampled = np.convolve(spins, self.lowpass.taps(fine_s))
+        indices = np.arange(length)[:, None] + FINE * self._offsets - 1
+        response = sampled[np.maximum(indices, 0)] @ self._drive_taps
+        response[-1] = 1
+        return response, int(lead)
+
+    def _match(self, series: Floats) -> Floats:
+        """Return taps whose transfer function begins with the given power series in s `step_s`."""
+        powers = np.arange(len(self._offsets))
+        factorials = np.cumprod(np.maximum(powers, 1))
+        moments = np.pad(series, (0, len(powers) - len(series))) * factorials
+        return np.linalg.solve(self._offsets.astype(float) ** powers[:, None], moments)

@@ -1,0 +1,75 @@
+"""What the simulated sensor is exposed to: a field, and the state of its cell and lasers."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...config.settings import SimSettings
+from ...dsp.arrays import Floats, Values
+from ...formats.field import FieldRecord
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Each is an array over the times asked for, or a number if it never changes."""
+
+    field_nt: Floats
+    dark_rate: Values
+    pump_gain: Values
+    probe_gain: Values
+
+
+class Wander:
+    """A smooth random function of time with unit rms, and no state to grow or replay."""
+
+    def __init__(self, scale_s: float, random: np.random.Generator, tones: int = 8) -> None:
+        self._rates = np.geomspace(0.1, 3, tones) * random.uniform(0.8, 1.2, tones) / scale_s
+        self._phases = random.uniform(0, math.tau, tones)
+        sizes = self._rates**-0.5
+        self._sizes = sizes * math.sqrt(2 / (sizes @ sizes))
+
+    def __call__(self, times_s: Floats) -> Floats:
+        return np.sin(np.multiply.outer(times_s, self._rates) + self._phases) @ self._sizes
+
+
+class World:
+    """A record, or a steady field, with whatever hum, wander and drift the settings ask for."""
+
+    def __init__(
+        self, settings: SimSettings, record: FieldRecord | None, random: np.random.Generator
+    ) -> None:
+        self._settings = settings
+        self._record = record
+        self._hum_phase = random.uniform(0, math.tau)
+        self._wander = Wander(settings.wander_s, random)
+        self._drifts = [Wander(settings.drift_s, random) for _ in range(3)]
+
+    def at(self, times_s: Floats) -> Conditions:
+        """Return the conditions at the given times. A record holds its last row for ever."""
+        settings, record = self._settings, self._record
+        values: list[Values] = [settings.dark_rate, 1.0, 1.0]
+        if record is None:
+            field_nt = np.full(len(times_s), settings.field_nt)
+        else:
+            field_nt = np.interp(times_s, record.time_s, record.field_nt)
+            for index, column in enumerate([record.dark_rate, record.pump_gain, record.probe_gain]):
+                if column is not None:
+                    values[index] = np.interp(times_s, record.time_s, column)
+        if settings.hum_nt:
+            phase = math.tau * settings.hum_hz * times_s + self._hum_phase
+            field_nt += settings.hum_nt * np.sin(phase)
+        if settings.wander_nt:
+            field_nt += settings.wander_nt * self._wander(times_s)
+        if settings.drift:
+            values = [
+                value * np.exp(settings.drift * drift(times_s))
+                for value, drift in zip(values, self._drifts, strict=True)
+            ]
+        return Conditions(np.abs(field_nt), *values)
+
+    def excess_rate(self, pump_v: Values, conditions: Conditions) -> Values:
+        """Return W − W0 with the pump on: nothing up to a threshold, then a power law."""
+        settings = self._settings
+        lit = np.maximum(pump_v - settings.pump_threshold_v, 0) / (1 - settings.pump_threshold_v)
+        return settings.pump_rate * lit**settings.pump_exponent * conditions.pump_gain
