@@ -14,11 +14,19 @@ from numpy.typing import ArrayLike
 
 from . import fid
 from .arrays import Floats, Values
-from .precession import AMPLITUDE, DECAY, OMEGA, settle
+from .precession import AMPLITUDE, DECAY, settle
 from .pulse import DELAY, RATE, Pulse
-from .pump_search import search
+from .pump_search import ambiguity, search
 from .residual import Residual
-from .verdict import MIN_SAMPLES, FitRejected, Record, check_decay, dark_misfit, signal_energy
+from .verdict import (
+    MIN_SAMPLES,
+    FitRejected,
+    Record,
+    check_decay,
+    check_range,
+    dark_misfit,
+    signal_energy,
+)
 
 __all__ = ["EfidFit", "FitRejected", "fit"]
 
@@ -27,6 +35,11 @@ EARLY = 0.2
 # The largest rms misfit with the pump on, as a share of the signal there. It is looser than in the
 # dark, since light shifts, stray pump light and the pulse's rise time all act here.
 MAX_LIT_MISFIT = 0.3
+
+NO_PULSE = (
+    "the trace does not show the pump pulse where it should be; "
+    "check the pulse width, the trigger and the detector's delay"
+)
 
 
 @dataclass(frozen=True)
@@ -122,38 +135,28 @@ def _fit(trace: Floats, pulse: Pulse, delays: tuple[float, float]) -> tuple[Resi
     useful = fid.useful_samples(decay.trial.params[DECAY], trace.size - first)
     trace = trace[: first + max(useful, int(8 * pulse.width))]
 
-    branches, costs = search(trace, pulse, decay.trial.params, first, delays)
+    candidates, costs = search(trace, pulse, decay.trial.params, first, delays)
     try:
-        residual = settle(partial(pulse.model, trace.size), trace, branches[0])
+        residual = settle(partial(pulse.model, trace.size), trace, candidates[0])
         covariance = _judge(residual, pulse, delays)
     except FitRejected:
         # A fault of the dark segment spoils the joint fit as well, and is the better reason.
         check_decay(decay.trial, decay.covariance([(slice(None), dark_misfit(decay, 0))]), 0)
         raise
-    return residual, covariance + _ambiguity(residual, branches, costs)
+    return residual, covariance + ambiguity(candidates, costs / residual.line_variance, covariance)
 
 
 def _judge(residual: Residual, pulse: Pulse, delays: tuple[float, float]) -> Floats:
     """Return the covariance of a joint fit, or refuse it."""
     trial = residual.trial
     lit, dark = pulse.windows(trial.params, trial.trace.size)
-    misfit = dark_misfit(residual, dark.start)
+    check_range(residual)
     lit_misfit = residual.misfit_within(lit, slice(dark.start, None))
-    covariance = residual.covariance([(lit, lit_misfit), (dark, misfit)])
-    check_decay(trial, covariance, dark.start)
+    if lit_misfit > MAX_LIT_MISFIT**2 * signal_energy(trial, lit):
+        raise FitRejected(NO_PULSE)
+    covariance = residual.covariance([(lit, lit_misfit), (dark, dark_misfit(residual, dark.start))])
     slack = 5 * covariance[DELAY, DELAY] ** 0.5
-    in_range = delays[0] - slack <= trial.params[DELAY] <= delays[1] + slack
-    if not in_range or lit_misfit > MAX_LIT_MISFIT**2 * signal_energy(trial, lit):
-        raise FitRejected(
-            "the trace does not show the pump pulse where it should be; "
-            "check the pulse width, the trigger and the detector's delay"
-        )
+    if not delays[0] - slack <= trial.params[DELAY] <= delays[1] + slack:
+        raise FitRejected(NO_PULSE)
+    check_decay(trial, covariance, dark.start)
     return covariance
-
-
-def _ambiguity(residual: Residual, branches: Floats, costs: Floats) -> Floats:
-    """Return the covariance added by other branches of the delay that the noise leaves open."""
-    steps = branches - branches[0]
-    rival = np.abs(steps[:, DELAY] * branches[0, OMEGA]) > math.pi / 2
-    odds = np.exp(-costs / (2 * residual.line_variance)) * rival
-    return (steps.T * odds / (1 + odds.sum())) @ steps

@@ -88,7 +88,7 @@ def fit_decay(trace: Floats) -> Residual:
         residual = settle(partial(model, np.arange(float(span))), trace[:span], params)
         params = residual.trial.params
         lasts = useful_samples(params[DECAY], trace.size)
-        if lasts < 1.5 * span:
+        if lasts < 2 * span:
             return residual
         span = min(lasts, 4 * span)
 
@@ -133,7 +133,7 @@ def model(u: Floats, params: Floats) -> tuple[Floats, Floats]:
     offset, amplitude, omega, decay, phase, chirp, bend = params
     wave = spiral(1j * omega - decay, u.size) * np.exp(1j * phase)
     if chirp or bend:
-        wave *= np.exp(1j * drift_phase(chirp, bend, u))
+        wave *= np.exp(1j * drift_phase(params, u))
     sine, cosine = amplitude * wave.imag, amplitude * wave.real
     by_omega = u * cosine
     by_chirp = u / 2 * by_omega

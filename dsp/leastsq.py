@@ -47,10 +47,11 @@ def minimise(model: Model, trace: Floats, start: Floats, free: int) -> Trial:
     """Fit the first `free` parameters to a trace whose peak is about 1."""
     best, damping = Trial(model, trace, start, free), 0.0
     for _ in range(MAX_STEPS):
-        if not best.promise(free) > SETTLED_CHI2 * (best.cost / trace.size + PRECISION**2):
+        step = best.inverse(free) @ best.gradient[:free]
+        if not step @ best.gradient[:free] > SETTLED_CHI2 * (best.cost / trace.size + PRECISION**2):
             break
         params = best.params.copy()
-        params[:free] += best.inverse(free, damping) @ best.gradient[:free]
+        params[:free] += best.inverse(free, damping) @ best.gradient[:free] if damping else step
         trial = Trial(model, trace, params, free)
         if trial.cost < best.cost and np.isfinite(trial.normal).all():
             best, damping = trial, damping / 10

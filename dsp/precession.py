@@ -19,14 +19,14 @@ CHIRP, BEND = -2, -1
 DRIFT_CHI2 = 12.0
 
 
-def drift_phase(chirp: float, bend: float, u: Values) -> Values:
+def drift_phase(params: Floats, u: Values) -> Values:
     """Return the phase that the drift has added by time u."""
-    return u * u * (chirp / 2 + bend / 6 * u)
+    return u * u * (params[CHIRP] / 2 + params[BEND] / 6 * u)
 
 
-def drift_omega(chirp: float, bend: float, u: Values) -> Values:
+def drift_omega(params: Floats, u: Values) -> Values:
     """Return the frequency that the drift has added by time u."""
-    return u * (chirp + bend / 2 * u)
+    return u * (params[CHIRP] + params[BEND] / 2 * u)
 
 
 def spiral(exponent: complex, samples: int) -> Complexes:

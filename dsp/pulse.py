@@ -45,7 +45,7 @@ class Pulse:
         """Return Q at any fractional sample."""
         u = np.maximum(sample - self.edge - params[DELAY], 0)
         lit = np.minimum(u, self.width)
-        drift = drift_phase(*params[CHIRP:], u) - drift_phase(*params[CHIRP:], lit)
+        drift = drift_phase(params, u) - drift_phase(params, lit)
         exponent = (1j * params[OMEGA] - params[DECAY]) * (u - lit) + 1j * drift
         return pumped(params, lit)[0] * np.exp(exponent)
 
@@ -69,13 +69,13 @@ class Pulse:
         pole = 1j * omega - decay
         turn = spiral(pole, u.size) * np.exp(pole * (u[:1] - width))
         if chirp or bend:
-            turn *= np.exp(1j * (drift_phase(chirp, bend, u) - drift_phase(chirp, bend, width)))
+            turn *= np.exp(1j * (drift_phase(params, u) - drift_phase(params, width)))
         wave, change = state * turn, by_pole * turn
         rows[AMPLITUDE, dark] = wave.imag
         rows[OMEGA, dark] = change.real + (u - width) * wave.real
         rows[DECAY, dark] = (width - u) * wave.imag
         rows[RATE, dark] = -change.imag
-        rows[DELAY, dark] = decay * wave.imag - (omega + drift_omega(chirp, bend, u)) * wave.real
+        rows[DELAY, dark] = decay * wave.imag - (omega + drift_omega(params, u)) * wave.real
         rows[CHIRP, dark] = (by_chirp * turn).real + (u * u - width**2) / 2 * wave.real
         rows[BEND, dark] = (by_bend * turn).real + (u * u * u - width**3) / 6 * wave.real
         rows[OMEGA:] *= amplitude
@@ -88,8 +88,8 @@ def pumped(params: Floats, u: Values) -> tuple[Values, ...]:
     The equilibrium −1/λ follows a drifting field, which holds while the chirp is far below |λ|².
     """
     first = 1j * params[OMEGA] - params[RATE]
-    pole = first + 1j * drift_omega(*params[CHIRP:], u)
-    swing = np.exp(first * u + 1j * drift_phase(*params[CHIRP:], u)) / first
+    pole = first + 1j * drift_omega(params, u)
+    swing = np.exp(first * u + 1j * drift_phase(params, u)) / first
     rest = 1 / pole
     return (
         swing - rest,

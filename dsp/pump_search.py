@@ -12,24 +12,28 @@ import numpy as np
 from .arrays import Complexes, Floats, Values
 from .fid import PHASE
 from .precession import BEND, CHIRP, DECAY, OFFSET, OMEGA, drift_omega, drift_phase, spiral
-from .pulse import Pulse
+from .pulse import DELAY, RATE, Pulse
 
+# How many values of W are tried, how many results are kept, and how many terms are held at once.
 RATES = 48
+CANDIDATES = 1000
+BATCH = 1 << 20
 
 
 def search(
     trace: Floats, pulse: Pulse, dark: Floats, first: int, delays: tuple[float, float]
 ) -> tuple[Floats, Floats]:
-    """Return each branch's parameters and its cost above the best, in order of cost.
+    """Return candidates for the joint fit's parameters, best first, and their extra costs.
 
     `dark` holds the parameters of a plain decay fitted from sample `first` on.
     """
     # The pump-on segment is given its mean frequency; the dark one has its drift taken out.
-    u = np.arange(trace.size, dtype=float) - first
     omega, decay, width = dark[OMEGA], dark[DECAY], pulse.width
-    lit_omega = omega + drift_omega(*dark[CHIRP:], pulse.edge + width / 2 - first)
+    lit_omega = omega + drift_omega(dark, pulse.edge + width / 2 - first)
     signal = trace - dark[OFFSET]
-    turned = signal * np.exp(1j * drift_phase(*dark[CHIRP:], u)) if dark[CHIRP] else signal
+    turned = signal
+    if dark[CHIRP]:
+        turned = signal * np.exp(1j * drift_phase(dark, np.arange(trace.size) - first))
 
     # From a W too slow to show in the pulse to one that hides the precession.
     fastest = min(max(5 * omega, 20 / width), 100 / (delays[1] - delays[0]))
@@ -50,38 +54,54 @@ def search(
     swing, level = np.exp(pole * (on - rise)) / pole, (-1 / pole).imag
     ring = fall * np.exp(dark_pole * (off - rise - width))
     head = signal[: off.max()]
-    lit_sums = np.array([_sums(head, *row) for row in zip(pole[:, 0], on, off, strict=True)])
+    batches = np.array_split(np.arange(RATES), min(1 + RATES * head.size // BATCH, RATES))
+    lit_sums = np.vstack([_sums(head, lit_omega, rates[at], on[at], off[at]) for at in batches])
+    totals = np.append(0, np.cumsum(head))
+    dark_sums = _sums(turned, omega, decay, off.reshape(1, -1), np.array([[trace.size]]))
     overlap = (
         (swing * lit_sums).imag
-        + level * _sums(head, 0, on, off).real
-        + (ring * _sums(turned, dark_pole, off, np.array(trace.size))).imag
+        + level * (totals[off] - totals[on])
+        + (ring * dark_sums.reshape(off.shape)).imag
     )
     energy = _energy(swing, pole, level, off - on) + _energy(ring, dark_pole, 0, trace.size - off)
     score = np.nan_to_num(overlap**2 / energy, posinf=0)
 
-    column = np.argsort(-score.max(axis=0))
-    row = score.argmax(axis=0)[column]
-    since = rise[row, column] - first
-    columns = np.broadcast_arrays(
+    since = rise - first
+    params = np.broadcast_arrays(
         dark[OFFSET],
-        (overlap / energy)[row, column],
-        omega + drift_omega(*dark[CHIRP:], since),
+        overlap / energy,
+        omega + drift_omega(dark, since),
         decay,
-        rates[row, 0],
-        delay[row, column],
+        rates,
+        delay,
         dark[CHIRP] + dark[BEND] * since,
         dark[BEND],
     )
-    return np.column_stack(columns), score.max() - score[row, column]
+    order = np.argsort(-score, axis=None)[:CANDIDATES]
+    candidates = np.column_stack([values.flat[order] for values in params])
+    return candidates, score.max() - score.flat[order]
 
 
-def _sums(signal: Values, pole: complex, start: Values, stop: Values) -> Complexes:
-    """Return Σ signal[start + k]·exp(pole·k) up to each `stop`."""
+def ambiguity(candidates: Floats, chi2: Floats, covariance: Floats) -> Floats:
+    """Return the covariance to add for distant candidates that the noise does not rule out."""
+    best, steps = candidates[0], candidates - candidates[0]
+    other_branch = np.abs(steps[:, DELAY] * best[OMEGA]) > math.pi / 2
+    other_rate = np.abs(steps[:, RATE]) > max(4 * covariance[RATE, RATE] ** 0.5, best[RATE] / 2)
+    odds = np.exp(-chi2 / 2)
+    rivals = other_branch | other_rate
+    return (steps[rivals].T * odds[rivals] / odds.sum()) @ steps[rivals]
+
+
+def _sums(signal: Values, omega: float, rates: Values, start: Values, stop: Values) -> Complexes:
+    """Return Σ signal[start + k]·exp((iω − rate)·k) up to each `stop`, in a row for each rate."""
     low = start.min()
-    terms = np.append(signal[low:] * spiral(pole, signal.size - low), 0)
+    turned = np.append(signal[low:] * spiral(1j * omega, signal.size - low), 0)
+    terms = np.atleast_2d(turned * np.exp(-rates * np.arange(turned.size)))
     # Summing from the small end keeps the late terms' precision.
-    tails = np.cumsum(terms[::-1])[::-1]
-    return (tails[start - low] - tails[stop - low]) * np.exp(pole * (low - start))
+    tails = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+    row = np.arange(len(tails))[:, None]
+    sums = tails[row, start - low] - tails[row, stop - low]
+    return sums * np.exp((1j * omega - rates) * (low - start))
 
 
 def _energy(phasor: Values, pole: Values, level: Values, samples: Values) -> Floats:

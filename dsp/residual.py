@@ -51,7 +51,8 @@ class Residual:
         samples = trial.residual.size
         self.size = fft_size(samples)
         self.spectrum = power(trial.residual, self.size) / (samples - trial.free)
-        self.floor = np.maximum(noise_floor(self.spectrum), rounding_variance(trial.trace))
+        self.rounding = rounding_variance(trial.trace)
+        self.floor = np.maximum(noise_floor(self.spectrum), self.rounding)
         self.line = round(abs(math.remainder(cycles, 1)) * self.size)
         self.variance = float(self.floor.mean())
         self.line_variance = float(self.floor[min(self.line, self.floor.size - 1)])
@@ -63,7 +64,7 @@ class Residual:
         variance = max(self.variance, rest @ rest / rest.size if rest.size >= 100 else 0.0)
         correlated = np.mean(self.floor**2) / self.variance**2
         independent = 1 / (1 / max(part.size, 1) + 2 / self.size) / correlated
-        return _excess(part @ part, variance * part.size, independent)
+        return _excess(float(part @ part), float(variance) * part.size, float(independent))
 
     def misfit_near_line(self, decay: float) -> float:
         """Return the energy beyond the noise's around a line that decays by `decay` per sample."""
@@ -83,11 +84,17 @@ class Residual:
         free = self.trial.free
         influence = self.trial.inverse(free) @ self.trial.jacobian[:free]
         spectra = np.fft.rfft(influence, self.size)
-        spectra *= np.sqrt(2 * self.floor / self.size)
+        # Hum and other interference act on a parameter as noise does.
+        disturbance = np.where(self.spectrum > 12 * self.floor, self.spectrum, self.floor)
+        spectra *= np.sqrt(2 * disturbance / self.size)
         spectra[:, 0] /= math.sqrt(2)
         parts = spectra.view(np.float64)
         total = parts @ parts.T
+        # Unless noise dithers it, a flat stretch is rounded one way and does not average out.
+        stuck = self.rounding * math.exp(-(math.pi**2) / 3 * (self.variance / self.rounding - 1))
         for window, energy in misfits:
+            level = influence[:, window].sum(axis=1)
+            total += stuck * np.outer(level, level)
             if energy:
                 total += energy * influence[:, window] @ influence[:, window].T
         return np.pad(total, (0, self.trial.params.size - free))

@@ -1,11 +1,13 @@
 """The reasons for which a trace, or the fit to it, is refused."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Floats
 from .leastsq import Trial
-from .precession import DECAY, OFFSET
+from .precession import DECAY, OFFSET, OMEGA, drift_omega
 from .residual import Residual
 
 MIN_SAMPLES = 32
@@ -80,10 +82,18 @@ def dark_misfit(residual: Residual, first: int) -> float:
 
 
 def check_decay(trial: Trial, covariance: Floats, first: int) -> None:
-    """Refuse a signal that is not clearly weaker at the trace's end than at sample `first`."""
+    """Refuse a signal that is not a decaying oscillation from sample `first` on."""
     least = max(4 * covariance[DECAY, DECAY] ** 0.5, 0.01 / (trial.trace.size - first))
     if not trial.params[DECAY] > least:
         raise FitRejected(
             "the signal does not measurably decay; "
             "look for interference or a pump that stays on, or record for longer"
         )
+    # A step or a wandering baseline can pass for a line that is very slow, or that drifts wildly.
+    omega, decay = trial.params[OMEGA], trial.params[DECAY]
+    lasts = min(3 / decay, trial.trace.size - first)
+    drift = drift_omega(trial.params, first + np.linspace(0, lasts, 5))
+    if omega * lasts < 1.5 * math.pi or np.abs(drift).max() > omega / 2:
+        raise FitRejected("the signal does not oscillate steadily; check the field and the wiring")
+    if (math.pi - omega) * lasts < math.pi:
+        raise FitRejected("the signal is too near half the sample rate; sample faster")
