@@ -75,8 +75,8 @@ class ServoSettings(Section):
 
 
 class LockSettings(Section):
-    max_bias_nt: float = Field(default=0.5, gt=0)
-    """Largest systematic uncertainty of a valid reading, unless the noise is larger"""
+    max_sigma_nt: float = Field(default=0.5, gt=0)
+    """Largest uncertainty of a valid reading, unless the detector's noise alone is near it"""
     confirm_s: float = Field(default=0.15, gt=0)
     """How long the signal must stay away before the resonance is searched for again"""
 

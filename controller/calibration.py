@@ -36,6 +36,7 @@ class Dark:
     """The lock-in's output with no pump. `restless` says that it never repeats a value."""
 
     offset_v: complex
+    noise_v: float
     restless: bool
 
 
@@ -73,6 +74,15 @@ class Calibration:
     def slope_s(self) -> float:
         rates = self.rates.dark_rate, self.pumped_rate
         return float(bloch.lockin_slope(*rates, self.pwm_hz, self.duty))
+
+    @property
+    def resonant_v(self) -> complex:
+        return self.gain_v * self.response(self.pwm_hz, self.pwm_hz)
+
+    @property
+    def noise_floor(self) -> float:
+        """The detector's own noise in one lock-in sample, in linewidths."""
+        return self.dark.noise_v / abs(self.resonant_v)
 
     def response(self, larmor_hz: float, pwm_hz: float) -> complex:
         """Return the model's Z."""

@@ -18,7 +18,7 @@ from .sweep import measure_dark, sweep
 _SURVEY_WIDTHS_S = (110e-6, 67e-6, 171e-6)
 # Of pump.max_v. None stands for the voltage that last worked.
 _SURVEY_POWERS = (None, None, 1.0, None, None, 1.0, None, 0.25)
-_FIRST_POWER = 0.7
+_FIRST_POWER = 0.6
 _RETRY_S = 0.05
 # A move is undone if the slope falls to this share, and no other is tried for a while.
 _SLOPE_FLOOR = 0.93
@@ -72,7 +72,7 @@ class Calibrator:
         new = await self._sweep(moved, dark, duty)
         # The old point's slope as of now: its amplitude was tracked, and its width just measured.
         stayed = replace(old, rates=rates, pumped_rate=rates.pumped_rate, pwm_hz=new.pwm_hz)
-        amplitude_v = level * abs(old.gain_v * old.response(old.pwm_hz, old.pwm_hz))
+        amplitude_v = level * abs(old.resonant_v)
         before = amplitude_v * stayed.slope_s / abs(stayed.response(new.pwm_hz, new.pwm_hz))
         ratio = abs(new.gain_v) * new.slope_s / before
         if ratio < _SLOPE_FLOOR - rates.pumped_rate_sigma / rates.excess_rate:
@@ -103,7 +103,7 @@ class Calibrator:
     async def _sweep(self, rates: Rates, dark: Dark, duty: float) -> Calibration:
         found = await sweep(self._link, self._servo, rates, dark, duty)
         bias_nt = found.phase_sigma * found.width_hz / self._settings.sensor.gamma_hz_per_nt
-        if bias_nt > self._settings.lock.max_bias_nt / 2 and found.phase_sigma > found.noise:
+        if bias_nt > self._settings.lock.max_sigma_nt / 2 and found.phase_sigma > found.noise_floor:
             raise Rejected(
                 f"the sweep was disturbed, and leaves the phase uncertain by {bias_nt:.2g} nT"
             )

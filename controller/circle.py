@@ -96,7 +96,7 @@ def fit(dwells: list[Dwell], rates: Rates, dark: Dark, duty: float) -> Calibrati
         trust = (efid_sigma**2 + 1e-4) / (efid_sigma**2 + 1e-4 + ratio_sigma**2)
         width = efid_width + trust * (found.width / ratio - efid_width)
         excess_rate = max((width - rates.dark_rate) / duty, rates.excess_rate / 3)
-        resonant_v = found.gain_v * found.response(pwm_hz, pwm_hz) * cmath.exp(gain + 1j * phase)
+        resonant_v = found.resonant_v * cmath.exp(gain + 1j * phase)
         found = replace(found, pumped_rate=rates.dark_rate + excess_rate)
         found = replace(
             found,

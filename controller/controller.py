@@ -75,9 +75,7 @@ class Controller:
             )
             if reason is not None:
                 tracker = await self._calibrate(tracker, reason)
-        if link.state != State.LOST:
-            link.enter(State.LOST)
-            link.announce("lock_lost", tracker.estimator.health.complaint or "no data")
+        tracker.declare_lost()
 
     async def _calibrate(self, tracker: Tracker, reason: str) -> Tracker:
         """Return a tracker on a new calibration or, if that is rejected, on the last good one."""

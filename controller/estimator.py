@@ -40,6 +40,7 @@ class Update:
     latest: Estimates
     dt_s: float
     step_s: float
+    noise_floor_hz: float
 
 
 class Estimator:
@@ -50,6 +51,7 @@ class Estimator:
         self.health = Health(calibration, full_scale_v)
         self.budget = Budget(calibration)
         self._shape = Lineshape(calibration, pwm_hz)
+        self._floor_hz = calibration.noise_floor * calibration.width_hz
         self._retune: tuple[Lineshape, Window] | None = None
         self._equaliser: Equaliser | None = None
         self._end_s = -np.inf
@@ -90,7 +92,8 @@ class Estimator:
             roughness_hz = np.abs(np.correlate(rows[0], equaliser.kernel(_ROUGHNESS), "valid"))
             bias_hz = np.hypot(bias_hz, np.maximum(roughness_hz - _ROUGHNESS_NOISE * noise_hz, 0))
         final = Estimates(final_s, larmor_hz, noise_hz, bias_hz)
-        return Update(final, Estimates(time_s, *fresh), block.dt_s, equaliser.step_s)
+        floor_hz = self._floor_hz * equaliser.noise_gain
+        return Update(final, Estimates(time_s, *fresh), block.dt_s, equaliser.step_s, floor_hz)
 
     def _resume(self, block: Block) -> Equaliser:
         """Return the equaliser for a block, and forget the past unless the block continues it."""

@@ -27,7 +27,7 @@ class Link:
         self.state = State.ACQUIRING
         self.drive = Drive(40e3, 0.0, 0.0)
         self._pump = pump
-        self._pump_moved_s = -math.inf
+        self._pump_moved_s = self._lit_s = -math.inf
         self._signal_v = 0.0
         self._dt_s = 0.01
         self._reported_s = self._received_s = -math.inf
@@ -57,10 +57,16 @@ class Link:
         return await self._send(replace(drive, pump_v=self.drive.pump_v))
 
     async def capture(self, pulse: Pulse) -> Trace:
-        """Record one eFID shot."""
+        """Record one eFID shot. Time already spent in the dark counts as rest."""
         await self._ramp(pulse.pump_v)
+        rested_s = 0.0 if self.drive.duty else self.now() - self._lit_s
         self.drive = replace(self.drive, duty=0.0)
-        return await self.instrument.capture(replace(pulse, pump_v=self.drive.pump_v))
+        rest_s = max(0.0, pulse.rest_s - rested_s)
+        trace = await self.instrument.capture(
+            replace(pulse, rest_s=rest_s, pump_v=self.drive.pump_v)
+        )
+        self._lit_s = self.now() - trace.offsets_s[-1] + trace.width_s
+        return trace
 
     async def read(self, until_s: float) -> Block:
         """Return the next block. Its samples are owed to the listener, by `report` or `skip`."""
@@ -94,9 +100,8 @@ class Link:
     def skip(self, until_s: float | None = None) -> None:
         """Report as invalid the samples up to a time, or else all those received."""
         until_s = self._received_s if until_s is None else until_s
-        if until_s > self._reported_s and (
-            count := round((until_s - self._reported_s) / self._dt_s)
-        ):
+        if until_s - self._reported_s > 0.99 * self._dt_s:
+            count = math.floor((until_s - self._reported_s) / self._dt_s + 0.01)
             invalid = np.full(count, np.nan)
             self._emit(until_s - count * self._dt_s, invalid, invalid, invalid, self._dt_s)
 
@@ -133,5 +138,8 @@ class Link:
             await self.drain()
 
     async def _send(self, drive: Drive) -> Window:
-        self.drive = drive
-        return await self.instrument.apply(drive)
+        was_lit, self.drive = self.drive.duty > 0, drive
+        window = await self.instrument.apply(drive)
+        if was_lit:
+            self._lit_s = window.done_s
+        return window

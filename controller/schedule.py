@@ -20,7 +20,7 @@ class Schedule:
 
     def __init__(self, settings: ControlSettings) -> None:
         self._interval_s = settings.calibration.interval_s
-        self._max_bias_hz = settings.lock.max_bias_nt * settings.sensor.gamma_hz_per_nt
+        self._max_sigma_hz = settings.lock.max_sigma_nt * settings.sensor.gamma_hz_per_nt
         self._calibrated_s = self._earliest_s = -math.inf
         self._backoff_s = _MIN_SPACING_S
 
@@ -42,7 +42,7 @@ class Schedule:
         calibration, drift = estimator.calibration, estimator.health.drift
         age_s = time_s - self._calibrated_s
         fresh_hz = calibration.phase_sigma * calibration.width_hz
-        allowed_hz = max(self._max_bias_hz * (0.7 if racing else 0.25), 3 * fresh_hz)
+        allowed_hz = max(self._max_sigma_hz * (0.7 if racing else 0.25), 3 * fresh_hz)
         if drift > _LARGE_DRIFT:
             return "amplitude moved"
         if estimator.budget.resonant_hz(pwm_hz, drift) > allowed_hz:

@@ -25,13 +25,15 @@ class Servo:
     def __init__(self, settings: ServoSettings, gamma_hz_per_nt: float) -> None:
         self._settings = settings
         self._deadband_hz = settings.deadband_nt * gamma_hz_per_nt
+        self.width_hz = math.inf
         self.reset(0.0, settings.min_hz)
 
     def reset(self, time_s: float, larmor_hz: float, rate_hz_per_s: float = 0.0) -> None:
         """Start afresh from a known frequency."""
         self._time_s, self._setpoint_hz = time_s, larmor_hz
         self.rate_hz_per_s = rate_hz_per_s
-        self._scatter_hz = 0.0
+        self._slope = rate_hz_per_s
+        self._unrest_hz = 0.0
         self._recent = np.empty((2, 0))
         self.saturated = False
 
@@ -58,27 +60,37 @@ class Servo:
         (spread, covariance), (_, variance) = (offsets @ offsets.T).tolist()
         centre_s, mean_hz = centre.tolist()
         slope = covariance / spread if spread else 0.0
-        self._scatter_hz = math.sqrt(max(0.0, variance - slope * covariance) / recent.shape[1])
+        scatter_hz = math.sqrt(max(0.0, variance - slope * covariance) / recent.shape[1])
 
         span_s = now_s - recent[0, 0]
-        if span_s > _MEMORY_S / 2 and abs(slope) * span_s > _RAMP_CONTRAST * self._scatter_hz:
+        expected_hz = self._setpoint_hz + self.rate_hz_per_s * (centre_s - self._time_s)
+        error_hz = mean_hz - expected_hz
+        if self._is_ramp(slope, span_s, scatter_hz):
             setpoint_hz, self.rate_hz_per_s = mean_hz, slope
         else:
-            expected_hz = self._setpoint_hz + self.rate_hz_per_s * (centre_s - self._time_s)
-            error_hz = mean_hz - expected_hz
             setpoint_hz = expected_hz + self._settings.kp * error_hz
             self.rate_hz_per_s += self._settings.ki * error_hz / max(span_s, _MEMORY_S)
+        self._slope = slope
+        surprise_hz = min(math.hypot(2 * error_hz, scatter_hz / 2), self.width_hz)
+        self._unrest_hz += 0.3 * (surprise_hz - self._unrest_hz)
         self._time_s, self._setpoint_hz = centre_s, self._limit(setpoint_hz)
         self.saturated = self._setpoint_hz != setpoint_hz
         if self.saturated:
             self.rate_hz_per_s = 0.0  # Anti-windup.
 
-    def command(self, pwm_hz: float, time_s: float, width_hz: float) -> float | None:
+    def command(self, pwm_hz: float, time_s: float) -> float | None:
         """Return the drive frequency to hold around `time_s`, or None if `pwm_hz` will do."""
         target_hz = self.predict(time_s)
-        # Chasing hum or noise would only add retunes.
-        deadband_hz = max(self._deadband_hz, min(self._scatter_hz / 2, width_hz / 2))
+        # Chasing what cannot be predicted, such as hum, would only add retunes.
+        deadband_hz = max(self._deadband_hz, min(self._unrest_hz, self.width_hz / 2))
         return target_hz if abs(target_hz - pwm_hz) > deadband_hz else None
+
+    def _is_ramp(self, slope: float, span_s: float, scatter_hz: float) -> bool:
+        """Return whether a slope stands out, and has either lasted or is too steep to wait for."""
+        contrast = max(abs(slope), abs(slope - self.rate_hz_per_s))
+        if span_s < _MEMORY_S / 2 or contrast * span_s <= _RAMP_CONTRAST * scatter_hz:
+            return False
+        return abs(slope - self._slope) < contrast / 3 or contrast * span_s > 1.5 * self.width_hz
 
     def _limit(self, frequency_hz: float) -> float:
         return min(max(frequency_hz, self._settings.min_hz), self._settings.max_hz)

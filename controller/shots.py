@@ -28,7 +28,7 @@ class Shots:
 
     async def survey(self, pump_v: float, width_s: float) -> Rates:
         """Find the resonance anywhere in the servo's range, from one shot."""
-        pulse = Pulse(0.01, width_s, pump_v, 6e-3, 2.5 * self._settings.servo.max_hz)
+        pulse = Pulse(0.03, width_s, pump_v, 6e-3, 2.5 * self._settings.servo.max_hz)
         self._servo.reset(self._link.now(), self._settings.servo.min_hz)
         return _combine(pump_v, [await self._shoot(pulse)])
 

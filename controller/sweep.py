@@ -26,24 +26,27 @@ async def measure_dark(link: Link, dark_rate: float) -> Dark:
     """Measure the lock-in's offset, once the spins have come to rest."""
     window = await link.apply(replace(link.drive, duty=0.0))
     block = await _gather(link, window, 12 / dark_rate)
-    return Dark(complex(block.volts.mean()), bool(np.all(block.volts[1:] != block.volts[:-1])))
+    volts = block.volts
+    noise_v = float(volts.std(ddof=1)) / math.sqrt(2)
+    return Dark(complex(volts.mean()), noise_v, bool(np.all(volts[1:] != volts[:-1])))
 
 
 async def sweep(link: Link, servo: Servo, rates: Rates, dark: Dark, duty: float) -> Calibration:
     """Step the drive across the resonance, following the field as it moves, and fit the result."""
     width = bloch.linewidth(rates.dark_rate, rates.pumped_rate, duty)
+    servo.width_hz = width / math.tau
     dwells: list[circle.Dwell] = []
     lead_s, seen_s = 0.03, -math.inf
     for detuning in _DETUNINGS:
         sent_s = link.now()
         centre_hz = servo.predict(sent_s + lead_s)
-        pwm_hz = centre_hz + detuning * min(width / math.tau, 0.15 * centre_hz)
+        pwm_hz = centre_hz + detuning * min(servo.width_hz, 0.15 * centre_hz)
         window = await link.apply(Drive(pwm_hz, duty, rates.pump_v))
         block = await _gather(link, window, 3 / width)
         dwells.append(_equalise(block, block.volts - dark.offset_v, pwm_hz, width))
         lead_s = float(dwells[-1].times_s.mean()) - sent_s
         if len(dwells) > 1:
-            rough = circle.sketch(dwells, width / math.tau)
+            rough = circle.sketch(dwells, servo.width_hz)
             unseen = rough.times_s > seen_s
             servo.observe(rough.times_s[unseen], rough.larmor_hz[unseen])
             seen_s = rough.times_s[-1]

@@ -17,6 +17,7 @@ _CALM_BLOCK_S = 0.05
 _HURRIED_BLOCK_S = 0.01
 # Linewidths that the field may move in one calm block.
 _CALM_TRAVEL = 0.15
+_GRACE_S = 0.1
 
 
 class Tracker:
@@ -28,8 +29,9 @@ class Tracker:
         self.estimator = Estimator(calibration, link.drive.pwm_hz, link.instrument.full_scale_v)
         self._link = link
         self._servo = servo
+        servo.width_hz = calibration.width_hz
         self._gamma_hz_per_nt = settings.sensor.gamma_hz_per_nt
-        self._max_bias_hz = settings.lock.max_bias_nt * self._gamma_hz_per_nt
+        self._max_sigma_hz = settings.lock.max_sigma_nt * self._gamma_hz_per_nt
         self._until_s = link.now() + 2 * _HURRIED_BLOCK_S
         self._cycle_s, self._latency_s = _CALM_BLOCK_S, 0.0
         self._sound_s = self._turned_s = link.now()
@@ -73,11 +75,17 @@ class Tracker:
         midway_s = (
             now_s + self._latency_s + max(block_s, min(self._cycle_s, 2 * self._latency_s)) / 2
         )
-        pwm_hz = self._servo.command(link.drive.pwm_hz, midway_s, width_hz)
+        pwm_hz = self._servo.command(link.drive.pwm_hz, midway_s)
         if pwm_hz is not None:
             window = await link.apply(replace(link.drive, pwm_hz=pwm_hz))
             self._latency_s = 0.8 * (window.done_s - window.sent_s)
             self._until_s = max(self._until_s, estimator.retuned(pwm_hz, window))
+
+    def declare_lost(self) -> None:
+        """Leave the locked state, and say why."""
+        if self._link.state == State.LOCKED:
+            self._link.enter(State.LOST)
+            self._link.announce("lock_lost", self.estimator.health.complaint or "no data")
 
     def _judge(self, update: Update, sound: bool, time_sigma_s: float) -> None:
         """Report the readings that can be trusted, and let the state follow the signal."""
@@ -85,7 +93,9 @@ class Tracker:
         bias_hz = final.bias_hz
         if time_sigma_s:
             bias_hz = np.hypot(bias_hz, self._servo.rate_hz_per_s * time_sigma_s)
-        valid = bias_hz <= np.maximum(self._max_bias_hz, 2 * final.noise_hz)
+        valid = np.hypot(final.noise_hz, bias_hz) <= max(
+            self._max_sigma_hz, 2.5 * update.noise_floor_hz
+        )
         scale = np.where(valid, 1 / self._gamma_hz_per_nt, np.nan)
         if link.state == State.LOST and sound:
             link.enter(State.LOCKED)
@@ -96,10 +106,10 @@ class Tracker:
         link.report(final.time_s, *rows, update.step_s)
         bearing_hz = update.latest.larmor_hz
         in_sight = len(bearing_hz) > 0 and math.isfinite(bearing_hz[-1])
-        if link.state == State.LOCKED and not (sound or (in_sight and self.unsound_s < 0.1)):
-            if len(bearing_hz) or self._misses > 3:
-                link.enter(State.LOST)
-                link.announce("lock_lost", self.estimator.health.complaint or "no data")
+        # An empty block, or a resonance that the servo can still see, is no loss just yet.
+        excused = self.unsound_s < _GRACE_S and (in_sight or not len(bearing_hz))
+        if not (sound or excused):
+            self.declare_lost()
 
 
 async def resume(link: Link, calibration: Calibration, pwm_hz: float) -> None:

@@ -42,9 +42,9 @@ class _Chunk(NamedTuple, Generic[Label]):
 class Decimator(Generic[Label]):
     """Turn blocks of readings into one `Interval` at each multiple of 1 / `rate_hz`."""
 
-    def __init__(self, rate_hz: float, max_bias_nt: float) -> None:
+    def __init__(self, rate_hz: float, max_sigma_nt: float) -> None:
         self._rate_hz = rate_hz
-        self._max_bias_nt = max_bias_nt
+        self._max_sigma_nt = max_sigma_nt
         self._chunks: deque[_Chunk[Label]] = deque()
         self._next: int | None = None
         self._end_s = -math.inf
@@ -130,7 +130,7 @@ class Decimator(Generic[Label]):
         reach = lean_s if lean_s**2 <= 4 * spread_s2 else 0.0
         shares = weights * (1 - reach * offsets_s / spread_s2)
         noise_nt = math.sqrt(shares**2 @ variance)
-        if scatter_nt * flagged > max(self._max_bias_nt, 3 * noise_nt):
+        if scatter_nt * flagged > max(self._max_sigma_nt, 3 * noise_nt):
             return math.nan, math.nan
         unseen_nt = math.hypot(scatter_nt * max(0.0, 1 - covered), slope * (lean_s - reach))
         sigma_nt = math.hypot(noise_nt, weights @ bias_nt, unseen_nt)

@@ -56,6 +56,13 @@ class Equaliser:
         return spread
 
     @cached_property
+    def noise_gain(self) -> float:
+        """The noise in u over that in the samples, for white noise ahead of the lock-in's filter."""
+        taps = self.lowpass.taps(self.step_s / FINE)
+        both = np.convolve(taps, np.kron(self._drive_taps[::-1], np.eye(1, FINE)[0]))
+        return float(np.linalg.norm(both) / np.linalg.norm(taps))
+
+    @cached_property
     def step_response(self) -> tuple[Floats, int]:
         """The detuning read after a small unit step in it, and the index of that step's instant.
 

@@ -22,7 +22,7 @@ class Publisher:
         self._clock = clock
         self._encoder = encoder
         self._outputs = outputs
-        self._decimator = Decimator(settings.output.rate_hz, settings.lock.max_bias_nt)
+        self._decimator = Decimator(settings.output.rate_hz, settings.lock.max_sigma_nt)
         self._started_s = clock.now()
         self._state = State.ACQUIRING
         self._latest: Readings | None = None

@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,24 +98,19 @@ class Simulation:
         self._end_s = start_s + duration_s - 1e-3 / settings.sim.sample_rate_hz
         self._decimator: Decimator[tuple[State, Drive]] | None = None
         if rate_hz is not None:
-            self._decimator = Decimator(rate_hz, settings.lock.max_bias_nt)
+            self._decimator = Decimator(rate_hz, settings.lock.max_sigma_nt)
         self._batch: list[Readings] = []
-        self._done = asyncio.Event()
+        self._over = False
 
     async def run(self) -> dict[str, float | None]:
         """Run to the end, and return the score."""
-        tasks = [asyncio.create_task(self.controller.run()), asyncio.create_task(self._done.wait())]
-        try:
-            finished, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            finished.pop().result()
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None) as self._deadline:
+                await self.controller.run()
         return self._score.summary()
 
     def _listen(self, report: Report) -> None:
-        if self._done.is_set():
+        if self._over:
             return
         if report.time_s < self._end_s:
             self._score.count(report)
@@ -128,7 +124,8 @@ class Simulation:
             self._deliver(over)
             self._batch = []
         if over:
-            self._done.set()
+            self._over = True
+            self._deadline.reschedule(0)
 
     def _deliver(self, over: bool) -> None:
         time_s, field_nt, noise_nt, bias_nt = (
@@ -157,6 +154,9 @@ class Simulation:
             if interval.time_s < self._end_s:
                 state, drive = interval.label
                 values = np.array([[interval.time_s], [interval.field_nt], [interval.sigma_nt]])
-                rows = Rows(*values, [state], self.instrument.truth(values[0], drive))
+                time_s, field_nt, sigma_nt = values
+                rows = Rows(
+                    time_s, field_nt, sigma_nt, [state], self.instrument.truth(time_s, drive)
+                )
                 for sink in self._sinks:
                     sink(rows)

@@ -12,12 +12,10 @@ the decay that the pulses add beyond their average. A step may therefore span an
 import math
 
 import numpy as np
-from scipy.linalg.blas import get_blas_funcs
+from scipy.linalg.blas import ztbsv  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...dsp import bloch
 from ...dsp.arrays import Complexes, Floats, Values
-
-_solve_banded = get_blas_funcs("tbsv", dtype=np.complex128)
 
 
 class Spins:
@@ -35,7 +33,7 @@ class Spins:
         pwm_hz: float,
         duty: float,
     ) -> Complexes:
-        """Take one step per element of `larmor_hz`, and return each step's mean lock-in response."""
+        """Take a step per element of `larmor_hz`, and return each one's mean lock-in response."""
         pumped_rate = dark_rate + excess_rate
         cycle = bloch.Cycle(dark_rate, pumped_rate, larmor_hz, pwm_hz, duty)
         harmonic = np.rint(larmor_hz / pwm_hz)
@@ -49,7 +47,7 @@ class Spins:
         band = np.empty((2, len(decay) + 1), complex, order="F")
         band[1, :-1] = -decay
         source = np.concatenate(([self.state], (1 - decay) * cycle.rise))
-        states = _solve_banded(1, band, source, lower=1, diag=1, overwrite_x=1)
+        states = ztbsv(1, band, source, lower=1, diag=1, overwrite_x=1)
         self.state = complex(states[-1])
 
         departure = (states[1:] - states[:-1]) / exponent
@@ -66,7 +64,7 @@ class Spins:
         dark_rate: float,
         excess_rate: float,
     ) -> Complexes:
-        """Return P at times counted from the start of one pulse, which acts on the present state."""
+        """Return P at times counted from the start of a pulse that acts on the present state."""
         pulse_hz = float(np.interp(width_s / 2, offsets_s, larmor_hz))
         lit_s = np.clip(offsets_s, 0, width_s)
         pumped_rate = dark_rate + excess_rate

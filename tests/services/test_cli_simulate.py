@@ -1,0 +1,80 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from bellbloom.services.cli.main import app
+
+
+def bellbloom(*arguments):
+    return CliRunner().invoke(app, ["simulate", *map(str, arguments)])
+
+
+@pytest.fixture
+def ramp(tmp_path):
+    path = tmp_path / "ramp.csv"
+    path.write_text("time_s,field_nt\n0,48000\n100,48500\n")
+    return path
+
+
+def read(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_summary_is_that_of_the_rows(ramp, tmp_path):
+    result = bellbloom("--field", ramp, "--start", 98, "--out", tmp_path / "out.csv", "--json")
+    summary, rows = json.loads(result.stdout), read(tmp_path / "out.csv")
+    assert ",".join(rows[0]) == (
+        "time_s,field_nt,sigma_nt,valid,state,pwm_hz,duty,pump_v,true_field_nt,true_pumped_rate"
+    )
+    assert [float(row["time_s"]) for row in rows] == pytest.approx(98 + np.arange(2000) / 1000)
+    assert all((row["valid"] == "0") == (row["field_nt"] == "") for row in rows)
+    valid = [row for row in rows if row["valid"] == "1"]
+    errors_nt = [float(row["field_nt"]) - 48000 - 5 * float(row["time_s"]) for row in valid]
+    assert summary["rms_error_nt"] == pytest.approx(np.sqrt(np.mean(np.square(errors_nt))), 1e-3)
+    assert summary["valid_fraction"] == len(valid) / len(rows)
+    assert summary["lock_time_s"] == pytest.approx(float(valid[0]["time_s"]) - 98)
+    assert (summary["calibrations"], summary["relocks"]) == (1, 0)
+
+
+def test_filtered_rows(ramp, tmp_path):
+    bellbloom("--field", ramp, "--duration", 3, "--rate", 10, "--out", tmp_path / "out.csv")
+    rows = read(tmp_path / "out.csv")
+    assert [float(row["time_s"]) for row in rows] == pytest.approx(np.arange(30) / 10)
+    assert (rows[0]["valid"], rows[0]["state"]) == ("0", "acquiring")
+    for row in rows[10:]:
+        assert float(row["field_nt"]) == pytest.approx(float(row["true_field_nt"]), abs=0.02)
+
+
+def test_no_lock_is_explained():
+    result = bellbloom("--duration", 1, "--set", "pump.max_v=0.1", "--json")
+    assert json.loads(result.stdout)["rms_error_nt"] is None
+    assert "no valid reading: eFID" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--start", 100], "only 100 s long"),
+        (["--start", -1], "--start"),
+        (["--duration", "nan"], "--duration"),
+        (["--rate", 0], "--rate"),
+        (["--rate", 2000], "--rate"),
+        (["--seed", -1], "sim.seed"),
+        (["--out", "no/such/folder.csv"], "cannot write"),
+        (["--field", "absent.csv"], "absent.csv"),
+    ],
+)
+def test_bad_input_is_named(ramp, arguments, cause):
+    result = bellbloom("--field", ramp, *arguments)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr
+
+
+def test_the_input_is_never_overwritten(ramp):
+    before = ramp.read_text()
+    assert bellbloom("--field", ramp, "--out", ramp).exit_code == 2
+    assert ramp.read_text() == before
