@@ -25,6 +25,7 @@ _WORST_NOISE = 0.05
 _WORST_MISFIT = 0.02
 # Of the sweep's linewidth against the eFID's. A subharmonic resonance is half as wide or less.
 _WORST_WIDTH_RATIO = 1.4
+_EFID_MODEL_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -67,51 +68,65 @@ def sketch(dwells: list[Dwell], width_hz: float) -> Sketch:
 
 def fit(dwells: list[Dwell], rates: Rates, dark: Dark, duty: float) -> Calibration:
     """Fit the exact model to the dwells."""
-    efid_width = bloch.linewidth(rates.dark_rate, rates.pumped_rate, duty)
-    efid_sigma = math.hypot(rates.dark_rate_sigma, duty * rates.pumped_rate_sigma) / efid_width
-    rough = sketch(dwells, efid_width / math.tau)
+    rough = sketch(dwells, bloch.linewidth(rates.dark_rate, rates.pumped_rate, duty) / math.tau)
     pwm_hz = float(np.mean(rough.larmor_hz))
     if not abs(pwm_hz / dwells[-1].pwm_hz - 1) < 0.5:
         raise Rejected("the lock-in shows no resonance where the eFID found one")
     found = Calibration(rates, dark, duty, pwm_hz, rates.pumped_rate, 1, rough.mirrored)
-    found = replace(found, gain_v=rough.resonant_v / found.response(pwm_hz, pwm_hz))
-
+    found, misfit = _with_signal(found, rough.resonant_v), math.inf
     for _ in range(_ROUNDS):
-        times_s, drives_hz, detuning_hz, level, runs = _read(dwells, found)
-        x = detuning_hz / found.width_hz
-        ages_s = times_s - times_s[-1]
-        lags = math.tau * (drives_hz - pwm_hz)
-        columns = [np.ones(len(x)), x, -x * lags, ages_s]
-        weights = 1 / np.hypot(1, x)
-        circle = regress([column * weights for column in columns], np.log(level) * weights, runs)
-        gain, phase, delay_s, _ = circle.values
-
-        # The phase correction moves the detunings, so allow for it before judging the width.
-        detuning_hz = detuning_hz - (phase - lags * delay_s) * (1 + x**2) * found.width_hz
-        steps = _follow(times_s, drives_hz, detuning_hz, runs)
-        ratio, ratio_sigma = -steps.values[0], steps.sigmas[0]
-        limit = _WORST_WIDTH_RATIO + 4 * math.hypot(efid_sigma, min(ratio_sigma, 0.1))
-        if not (abs(phase) < 1 and 1 / limit < found.width / efid_width / ratio < limit):
-            raise Rejected("the lock-in's resonance does not match the eFID")
-        trust = (efid_sigma**2 + 1e-4) / (efid_sigma**2 + 1e-4 + ratio_sigma**2)
-        width = efid_width + trust * (found.width / ratio - efid_width)
-        excess_rate = max((width - rates.dark_rate) / duty, rates.excess_rate / 3)
-        resonant_v = found.resonant_v * cmath.exp(gain + 1j * phase)
-        found = replace(found, pumped_rate=rates.dark_rate + excess_rate)
-        found = replace(
-            found,
-            gain_v=resonant_v / found.response(pwm_hz, pwm_hz),
-            delay_s=found.delay_s + delay_s,
-            noise=circle.noise,
-            phase_sigma=circle.sigmas[1],
-            delay_sigma_s=circle.sigmas[2],
-            width_sigma=math.hypot(math.sqrt(trust) * ratio_sigma, found.width / width - 1),
-        )
-        if circle.noise > _WORST_NOISE:
-            raise Rejected(f"the lock-in's signal is only {1 / circle.noise:.0f} times its noise")
-    if circle.misfit > _WORST_MISFIT:
-        raise Rejected(f"the lock-in's signal departs from the model by {circle.misfit:.0%}")
+        found, misfit = _refine(dwells, found)
+    if misfit > _WORST_MISFIT:
+        raise Rejected(f"the lock-in's signal departs from the model by {misfit:.0%}")
     return found
+
+
+def _refine(dwells: list[Dwell], found: Calibration) -> tuple[Calibration, float]:
+    """Take one Gauss-Newton step; return the better calibration and the level's misfit."""
+    times_s, drives_hz, detuning_hz, level, runs = _read(dwells, found)
+    x = detuning_hz / found.width_hz
+    lags = math.tau * (drives_hz - found.pwm_hz)
+    columns = [np.ones(len(x)), x, -x * lags, times_s - times_s[-1]]
+    weights = 1 / np.hypot(1, x)
+    circle = regress([column * weights for column in columns], np.log(level) * weights, runs)
+    gain, phase, delay_s, _ = circle.values.tolist()
+    if not (circle.noise < _WORST_NOISE and abs(phase) < 1):
+        raise Rejected("the lock-in's signal is too weak or too restless to calibrate")
+
+    # The phase correction moves the detunings, so allow for it before judging the width.
+    detuning_hz = detuning_hz - (phase - lags * delay_s) * (1 + x**2) * found.width_hz
+    pumped_rate, width_sigma = _pumped_rate(found, _follow(times_s, drives_hz, detuning_hz, runs))
+    better = replace(
+        found,
+        pumped_rate=pumped_rate,
+        delay_s=found.delay_s + delay_s,
+        noise=circle.noise,
+        phase_sigma=float(circle.sigmas[1]),
+        delay_sigma_s=float(circle.sigmas[2]),
+        width_sigma=width_sigma,
+    )
+    return _with_signal(better, found.resonant_v * cmath.exp(gain + 1j * phase)), circle.misfit
+
+
+def _pumped_rate(found: Calibration, steps: Regression) -> tuple[float, float]:
+    """Weigh the steps' linewidth against the eFID's; return the W and the relative sigma of Γ."""
+    rates, duty = found.rates, found.duty
+    efid_width = bloch.linewidth(rates.dark_rate, rates.pumped_rate, duty)
+    efid_sigma = math.hypot(rates.dark_rate_sigma, duty * rates.pumped_rate_sigma) / efid_width
+    efid_sigma = math.hypot(efid_sigma, _EFID_MODEL_ERROR)
+    ratio, ratio_sigma = -float(steps.values[0]), float(steps.sigmas[0])
+    limit = _WORST_WIDTH_RATIO + 4 * math.hypot(efid_sigma, min(ratio_sigma, 0.1))
+    if not 1 / limit < ratio * efid_width / found.width < limit:
+        raise Rejected("the lock-in's linewidth does not match the eFID")
+    trust = efid_sigma**2 / (efid_sigma**2 + ratio_sigma**2)
+    width = efid_width + trust * (found.width / ratio - efid_width)
+    excess_rate = max((width - rates.dark_rate) / duty, rates.excess_rate / 3)
+    unsettled = found.width / width - 1
+    return rates.dark_rate + excess_rate, math.hypot(math.sqrt(trust) * ratio_sigma, unsettled)
+
+
+def _with_signal(found: Calibration, resonant_v: complex) -> Calibration:
+    return replace(found, gain_v=resonant_v / found.response(found.pwm_hz, found.pwm_hz))
 
 
 def _read(

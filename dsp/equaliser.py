@@ -57,7 +57,7 @@ class Equaliser:
 
     @cached_property
     def noise_gain(self) -> float:
-        """The noise in u over that in the samples, for white noise ahead of the lock-in's filter."""
+        """The noise in u over that in the samples, if it is white before the lock-in's filter."""
         taps = self.lowpass.taps(self.step_s / FINE)
         both = np.convolve(taps, np.kron(self._drive_taps[::-1], np.eye(1, FINE)[0]))
         return float(np.linalg.norm(both) / np.linalg.norm(taps))
