@@ -55,6 +55,14 @@ ZmqAddress = Annotated[str, AfterValidator(_zmq_address)]
 MqttUrl = Annotated[str, AfterValidator(_mqtt_url)]
 Line = Annotated[str, AfterValidator(_one_line)]
 NonZero = Annotated[float, AfterValidator(_non_zero)]
+HostAddress = Annotated[
+    str,
+    _matching(
+        rf"{_HOST}(?::(?:[1-9][0-9]{{0,3}}|[1-5][0-9]{{4}}|6[0-4][0-9]{{3}}|65[0-4][0-9]{{2}}"
+        r"|655[0-2][0-9]|6553[0-5]))?",
+        "HOST or HOST:PORT, with a port from 1 to 65535 and an IPv6 address in brackets",
+    ),
+]
 SensorName = Annotated[
     str,
     _matching(

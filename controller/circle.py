@@ -36,6 +36,8 @@ class Dwell:
     times_s: Floats
     z: Complexes
     u: Complexes
+    # Whether times are good enough to follow mains hum from one dwell to the next.
+    coherent: bool
 
     def oriented(self, mirrored: bool) -> tuple[Complexes, Complexes]:
         return (self.z.conj(), self.u.conj()) if mirrored else (self.z, self.u)
@@ -61,7 +63,7 @@ def sketch(dwells: list[Dwell], width_hz: float) -> Sketch:
     parts, *_ = np.linalg.lstsq(np.array([z.real, z.imag]).T, (u * z.conj()).real)
     resonant_v = complex(*parts)
     detuning_hz = ((u - resonant_v) / z).imag * width_hz
-    if _follow(times_s, pwm_hz, detuning_hz, runs).values[0] > 0:
+    if _follow(times_s, pwm_hz, detuning_hz, runs, dwells[0].coherent).values[0] > 0:
         return Sketch(resonant_v.conjugate(), True, times_s, pwm_hz - detuning_hz)
     return Sketch(resonant_v, False, times_s, pwm_hz + detuning_hz)
 
@@ -95,7 +97,8 @@ def _refine(dwells: list[Dwell], found: Calibration) -> tuple[Calibration, float
 
     # The phase correction moves the detunings, so allow for it before judging the width.
     detuning_hz = detuning_hz - (phase - lags * delay_s) * (1 + x**2) * found.width_hz
-    pumped_rate, width_sigma = _pumped_rate(found, _follow(times_s, drives_hz, detuning_hz, runs))
+    steps = _follow(times_s, drives_hz, detuning_hz, runs, dwells[0].coherent)
+    pumped_rate, width_sigma = _pumped_rate(found, steps)
     better = replace(
         found,
         pumped_rate=pumped_rate,
@@ -146,11 +149,13 @@ def _read(
     return times_s, drives_hz, detuning_hz, level, [table.shape[1] for table in tables]
 
 
-def _follow(times_s: Floats, pwm_hz: Floats, detuning_hz: Floats, runs: list[int]) -> Regression:
+def _follow(
+    times_s: Floats, pwm_hz: Floats, detuning_hz: Floats, runs: list[int], coherent: bool
+) -> Regression:
     """Regress the detuning on the drive frequency (first), beside a ramp and mains hum."""
     ages_s = times_s - times_s.mean()
     columns = [pwm_hz - pwm_hz.mean(), np.ones(len(ages_s)), ages_s]
-    if len(ages_s) >= 24:
+    if coherent and len(ages_s) >= 24:
         phases = [math.tau * mains_hz * ages_s for mains_hz in _MAINS_HZ]
         columns += [*np.cos(phases), *np.sin(phases)]
     return regress(columns, detuning_hz, runs)

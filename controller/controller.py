@@ -35,6 +35,13 @@ class Controller:
         """Run until cancelled. However it ends, the pump is switched off."""
         link = self._link
         link.listener(StateChange(link.now(), link.state))
+        try:
+            await self._operate()
+        finally:
+            await link.instrument.close()
+
+    async def _operate(self) -> None:
+        link = self._link
         backoff_s = _FIRST_BACKOFF_S
         while True:
             try:
@@ -48,10 +55,7 @@ class Controller:
                 if link.state != State.FAULT:
                     link.enter(State.FAULT)
                     link.announce("fault", error)
-                await link.idle(0)
-            finally:
-                await link.instrument.close()
-            await link.idle(backoff_s)
+            await link.idle(link.instrument.close(), backoff_s)
             backoff_s = min(2 * backoff_s, _MAX_BACKOFF_S)
 
     async def _stay_locked(self, calibration: Calibration) -> None:

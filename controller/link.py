@@ -4,8 +4,11 @@ Whatever a procedure asks for, the link keeps the pump within its limits, allows
 of state, and reports every lock-in sample exactly once: as a reading, or else as invalid.
 """
 
+import asyncio
 import math
+from collections.abc import Coroutine
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +20,8 @@ from .states import TRANSITIONS, State
 
 # The pump voltage ramps in steps about this far apart.
 _RAMP_STEP_S = 0.02
+_IDLE_DT_S = 0.01
+_IDLE_BLOCK_S = 0.05
 
 
 class Link:
@@ -29,8 +34,8 @@ class Link:
         self._pump = pump
         self._pump_moved_s = self._lit_s = -math.inf
         self._signal_v = 0.0
-        self._dt_s = 0.01
-        self._reported_s = self._received_s = -math.inf
+        self._dt_s = _IDLE_DT_S
+        self._reported_s, self._received_s = self.now(), -math.inf
         self._snapshot = False
 
     def enter(self, state: State) -> None:
@@ -48,8 +53,7 @@ class Link:
 
     async def open(self) -> None:
         """Open the instrument, which starts with its pump off."""
-        self.drive = replace(self.drive, duty=0.0, pump_v=0.0)
-        await self.instrument.open()
+        await self.idle(self.instrument.open())
 
     async def apply(self, drive: Drive) -> Window:
         """Change the drive. A change of pump voltage comes first, as a ramp in the dark."""
@@ -105,17 +109,22 @@ class Link:
             invalid = np.full(count, np.nan)
             self._emit(until_s - count * self._dt_s, invalid, invalid, invalid, self._dt_s)
 
-    async def idle(self, seconds: float) -> None:
-        """Wait without an instrument, and keep saying that there is no reading."""
+    async def idle(self, work: Coroutine[Any, Any, None], seconds: float = 0.0) -> None:
+        """Wait for some work and some time, and keep saying that there is no reading."""
         until_s = self.now() + seconds
-        self._dt_s, self._signal_v = 0.01, 0.0
+        self._dt_s, self._signal_v = _IDLE_DT_S, 0.0
         self.drive = replace(self.drive, duty=0.0, pump_v=0.0)
-        while True:
-            self._reported_s = max(self._reported_s, self.now() - 1)
-            self.skip(self.now() - self._dt_s)
-            if self.now() >= until_s:
-                return
-            await self.instrument.wait(0.05)
+        task = asyncio.create_task(work)
+        try:
+            await asyncio.sleep(0)  # Work that needs no time takes none from a virtual clock.
+            while not task.done() or (self.now() < until_s and not task.exception()):
+                self._reported_s = max(self._reported_s, self.now() - 2)
+                self.skip(self.now() - self._dt_s)
+                await self.instrument.wait(_IDLE_BLOCK_S)
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+        task.result()
 
     def _emit(
         self, time_s: float, field_nt: Floats, noise_nt: Floats, bias_nt: Floats, step_s: float

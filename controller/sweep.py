@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..dsp import bloch
-from ..dsp.arrays import Complexes
 from ..dsp.equaliser import Equaliser
 from . import circle
 from .calibration import Calibration, Dark, Rates, Rejected
@@ -43,7 +42,8 @@ async def sweep(link: Link, servo: Servo, rates: Rates, dark: Dark, duty: float)
         pwm_hz = centre_hz + detuning * min(servo.width_hz, 0.15 * centre_hz)
         window = await link.apply(Drive(pwm_hz, duty, rates.pump_v))
         block = await _gather(link, window, 3 / width)
-        dwells.append(_equalise(block, block.volts - dark.offset_v, pwm_hz, width))
+        block = replace(block, volts=block.volts - dark.offset_v)
+        dwells.append(_equalise(block, pwm_hz, width, link.instrument.gapless))
         lead_s = float(dwells[-1].times_s.mean()) - sent_s
         if len(dwells) > 1:
             rough = circle.sketch(dwells, servo.width_hz)
@@ -82,11 +82,11 @@ async def _gather(link: Link, window: Window, rest_s: float) -> Block:
     return pending
 
 
-def _equalise(block: Block, signal: Complexes, pwm_hz: float, width: float) -> circle.Dwell:
+def _equalise(block: Block, pwm_hz: float, width: float, coherent: bool) -> circle.Dwell:
     equaliser = Equaliser(block.lowpass, block.dt_s, width)
-    z, u = equaliser(signal)
+    z, u = equaliser(block.volts)
     if not z.all():
         raise Rejected("the lock-in shows no signal")
     times_s = block.times_s[equaliser.before :][: len(z)]
     stride = equaliser.stride
-    return circle.Dwell(pwm_hz, times_s[::stride], z[::stride], u[::stride])
+    return circle.Dwell(pwm_hz, times_s[::stride], z[::stride], u[::stride], coherent)

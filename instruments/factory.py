@@ -9,5 +9,9 @@ from .sim.instrument import SimulatedInstrument
 
 def build_instrument(settings: Settings) -> Instrument:
     """Return an instrument that runs in real time, not yet opened."""
+    if settings.instrument.kind == "moku":
+        from .moku.driver import MokuInstrument  # The SDK is slow to import.
+
+        return MokuInstrument(settings)
     path = settings.sim.field_file
     return SimulatedInstrument(settings, RealClock(), read_field_record(path) if path else None)

@@ -1,0 +1,1 @@
+"""The Moku:Lab driver, on the vendor's SDK."""

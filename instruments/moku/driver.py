@@ -1,0 +1,90 @@
+"""A Moku:Lab behind the `Instrument` protocol."""
+
+import asyncio
+import time
+from dataclasses import replace
+from typing import Any
+
+from ...config.settings import Settings
+from ...controller.instrument import Block, Drive, Pulse, SetupError, Trace, Window
+from .lockin_layout import LockInLayout
+from .ownership import Ownership
+from .scope_layout import ScopeLayout
+from .sdk import Refused
+from .worker import Worker
+
+_MAX_DC_V = 2.0
+_DARK = Drive(1e4, 0.0, 0.0)
+
+
+class MokuInstrument:
+    def __init__(self, settings: Settings) -> None:
+        moku = settings.moku
+        if moku.address is None:
+            raise ValueError('instrument.kind is "moku", so moku.address must be set')
+        if settings.pump.max_v > _MAX_DC_V:
+            raise ValueError(f"pump.max_v is above the {_MAX_DC_V:g} V that a Moku:Lab can give")
+        if moku.stream and moku.layout == "scope":
+            raise ValueError('moku.stream needs moku.layout = "lockin"')
+        self._settings = settings
+        self._worker = Worker(moku.address, moku.layout, moku.timeout_s)
+        self._ownership = Ownership(self._worker, moku)
+        self._layout = self._new_layout()
+        self._drive = _DARK
+
+    @property
+    def full_scale_v(self) -> float:
+        return self._layout.full_scale_v
+
+    @property
+    def gapless(self) -> bool:
+        return self._layout.gapless
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    async def wait(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+    async def open(self) -> None:
+        self._layout, self._drive = self._new_layout(), _DARK
+        device, self._scope = await self._layout.open()
+        await self._choose_clock(device)
+        self._ownership.deployed()
+
+    async def close(self) -> None:
+        await self._ownership.release()
+
+    async def apply(self, drive: Drive) -> Window:
+        self._drive = drive = replace(drive, pump_v=self._limited(drive.pump_v))
+        window = await self._scope.drive(drive)
+        await self._layout.follow(drive)
+        return Window(window.sent_s, self.now())
+
+    async def read(self, until_s: float) -> Block:
+        if not self.gapless:
+            # A frame takes its own time, so only a long wait is worth making.
+            await asyncio.sleep(until_s - self.now() - 0.05)
+        return await self._layout.read(self._drive, until_s)
+
+    async def capture(self, pulse: Pulse) -> Trace:
+        self._drive = replace(self._drive, duty=0.0, pump_v=self._limited(pulse.pump_v))
+        await self._layout.follow(self._drive)
+        return await self._scope.capture(replace(pulse, pump_v=self._drive.pump_v))
+
+    def _new_layout(self) -> LockInLayout | ScopeLayout:
+        kind = LockInLayout if self._settings.moku.layout == "lockin" else ScopeLayout
+        return kind(self._worker, self._ownership, self._settings)
+
+    def _limited(self, pump_v: float) -> float:
+        return min(max(pump_v, 0.0), self._settings.pump.max_v)
+
+    async def _choose_clock(self, device: Any) -> None:
+        external = self._settings.moku.external_clock
+        advice = "connect the 10 MHz reference, or set moku.external_clock = false"
+        try:
+            await self._worker.call(device.set_external_clock, external)
+        except Refused as error:
+            raise SetupError(f"the Moku refuses its clock ({error}); {advice}") from error
+        if external and not (await self._worker.call(device.get_external_clock)).data["external"]:
+            raise SetupError(f"the Moku is not locked to an external clock; {advice}")
