@@ -1,5 +1,6 @@
 """The real `bellbloom run` process, seen through clients that know nothing of it."""
 
+import gc
 import shutil
 import signal
 import socket
@@ -9,6 +10,9 @@ from contextlib import contextmanager
 
 import pytest
 
+from bellbloom.controller.controller import Controller
+from bellbloom.controller.instrument import SetupError
+from bellbloom.services.cli.main import app
 from support.network import DEADLINE_S, free_port, until
 from support.subscribers import Inbox, MqttSubscriber, ZmqSubscriber, gapless
 
@@ -21,6 +25,10 @@ def started(command):
     with subprocess.Popen(command, text=True, **pipes) as process:
         try:
             yield process
+        except BaseException as failure:
+            process.kill()
+            failure.add_note("".join(process.communicate()))
+            raise
         finally:
             process.kill()
 
@@ -101,21 +109,50 @@ async def test_sigint_exits_cleanly_although_the_broker_never_answers():
     assert "s3cret" not in log
 
 
-def test_duration_ends_the_run():
-    with run(f"tcp://127.0.0.1:{free_port()}", "--duration=0.1") as process:
-        log, errors = process.communicate(timeout=DEADLINE_S)
-    assert (process.returncode, errors) == (0, "")
+@pytest.fixture
+def run_here(capfd):
+    """Run the command in this process, which saves its start-up, and return status and output."""
+
+    def call(*options, port=None):
+        address = f"tcp://127.0.0.1:{port or free_port()}"
+        status = app(
+            ["run", f"--set=zmq.publish={address}", f"--duration={DEADLINE_S}", *options],
+            standalone_mode=False,
+        )
+        return status or 0, *capfd.readouterr()
+
+    yield call
+    gc.unfreeze()
+
+
+def test_duration_ends_the_run(run_here):
+    status, log, errors = run_here("--duration=0.05")
+    assert (status, errors) == (0, "")
     assert log.endswith("state: offline\n")
 
 
 @pytest.mark.parametrize(
-    ("options", "status", "words"), [([], 1, "already in use"), (["--duration=nan"], 2, "positive")]
+    "option", ["--duration=nan", "--duration=0", "--set=sim.field_file=no.csv"]
 )
-def test_a_refusal_is_one_line(options, status, words):
-    with (
-        socket.create_server(("127.0.0.1", 0)) as holder,
-        run(f"tcp://127.0.0.1:{holder.getsockname()[1]}", *options) as process,
-    ):
-        _, errors = process.communicate(timeout=DEADLINE_S)
-    (line,) = errors.splitlines()
-    assert (process.returncode, words in line) == (status, True)
+def test_bad_input_is_refused_in_one_line(run_here, option):
+    status, log, errors = run_here(option)
+    assert (status, log, errors.count("\n")) == (2, "", 1)
+
+
+def test_a_port_in_use_is_named(run_here):
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        port = holder.getsockname()[1]
+        status, _, errors = run_here(port=port)
+    assert status == 1
+    assert f"{port} is already in use" in errors
+
+
+@pytest.mark.parametrize("error", [SetupError("plug it in"), KeyError("plug it in")])
+def test_a_task_that_dies_fails_the_process(run_here, monkeypatch, error):
+    async def die(_):
+        raise error
+
+    monkeypatch.setattr(Controller, "run", die)
+    status, _, errors = run_here()
+    assert (status, errors.count("\n")) == (1, 1)
+    assert "plug it in" in errors

@@ -9,7 +9,6 @@ from bellbloom.config.settings import Settings
 from bellbloom.controller.instrument import SetupError
 from bellbloom.instruments.clock import VirtualClock
 from bellbloom.services import service as service_module
-from bellbloom.services.output import OutputError
 from bellbloom.services.process import DaemonExecutor
 from bellbloom.services.service import Service
 from support.network import DEADLINE_S, free_port, until
@@ -41,8 +40,8 @@ def scripted(monkeypatch):
     monkeypatch.setattr(service_module, "Controller", ScriptedController)
 
 
-def make_service(address=None, mqtt_url=None, **outputs):
-    address = address or f"tcp://127.0.0.1:{free_port()}"
+def make_service(mqtt_url=None, **outputs):
+    address = f"tcp://127.0.0.1:{free_port()}"
     settings = Settings(zmq={"publish": address}, mqtt={"url": mqtt_url})
     return Service(settings, VirtualClock(), lambda: 1e9, outputs)
 
@@ -117,10 +116,3 @@ def test_a_name_lookup_that_hangs_holds_up_neither_readings_nor_the_exit(monkeyp
     assert threads[0].is_alive()
     assert threads[0].daemon
     release.set()
-
-
-def test_a_port_in_use_is_named():
-    with socket.create_server(("127.0.0.1", 0)) as holder:
-        address = f"tcp://127.0.0.1:{holder.getsockname()[1]}"
-        with pytest.raises(OutputError, match=f"{address} is already in use"):
-            make_service(address)

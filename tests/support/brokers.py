@@ -1,6 +1,6 @@
 """A real MQTT broker in its own process: Mosquitto where it is installed, else amqtt.
 
-Set BELLBLOOM_TEST_BROKER=amqtt to use amqtt although Mosquitto is there.
+Set TEST_BROKER=amqtt to use amqtt although Mosquitto is there.
 """
 
 import getpass
@@ -13,7 +13,7 @@ import sys
 from .network import free_port, until
 
 SEARCH_PATH = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"])
-WANTED = os.environ.get("BELLBLOOM_TEST_BROKER", "mosquitto")
+WANTED = os.environ.get("TEST_BROKER", "mosquitto")
 MOSQUITTO = shutil.which("mosquitto", path=SEARCH_PATH) if WANTED == "mosquitto" else None
 
 AMQTT = """
