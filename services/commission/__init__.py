@@ -1,0 +1,1 @@
+"""Commissioning: test a new set-up, and measure it against the model."""

@@ -1,0 +1,1 @@
+"""The pictures that commands draw. They need the `plot` extra."""
