@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint ridge clean
+.PHONY: run test lint bench ridge clean
 
 run: .venv/.run
 	@$(BIN)/bellbloom run --config config/demo.toml
@@ -13,6 +13,9 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
+
+bench: .venv/.test
+	PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/bench.py $(OPTIONS)
 
 ridge: .venv/.run
 	$(BIN)/bellbloom ridge --rebuild

@@ -1,49 +1,113 @@
-"""The calibration's share of a reading's uncertainty."""
+"""How a calibration ages: what drift does to the readings, and the uncertainty that is left.
+
+A drift of the signal's level may come from the probe, which does no harm, or from W0 or the pump,
+which change the linewidth and turn the phase. The level alone cannot tell which. Two calibrations
+can, and while the level keeps moving the same way the same causes are taken to be at work.
+"""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
-from ..dsp import bloch
+import numpy as np
+
 from ..dsp.arrays import Values
-from .calibration import Calibration
+from .calibration import Calibration, Trend
+
+# The share of a drift's worst effect that stays in doubt once its trend is corrected for.
+_TREND_DOUBT = 0.3
+_TREND_LIFE_S = 60.0
+_MIN_TREND = 0.01
+# What the equaliser and the model's table leave, as a part of the detuning.
+_INVERSION_ERROR = 1e-3
+
+
+class _Effect(NamedTuple):
+    """Of a small relative rise in a rate: on the log of the level and of Γ, and on the phase."""
+
+    level: float
+    width: float
+    phase: float
+
+
+def _effects(calibration: Calibration) -> tuple[_Effect, _Effect]:
+    """Return the effects of W0 and of W − W0."""
+    rates, pwm_hz, small = calibration.rates, calibration.pwm_hz, 1e-4
+    dark_rise = small * rates.dark_rate
+    pump_rise = small * (calibration.pumped_rate - rates.dark_rate)
+    effects = []
+    for dark_change, pumped_change in (dark_rise, dark_rise), (0.0, pump_rise):
+        drifted = replace(
+            calibration,
+            rates=replace(rates, dark_rate=rates.dark_rate + dark_change),
+            pumped_rate=calibration.pumped_rate + pumped_change,
+        )
+        change = drifted.response(pwm_hz, pwm_hz) / calibration.response(pwm_hz, pwm_hz) - 1
+        width = drifted.width / calibration.width - 1
+        effects.append(_Effect(change.real / small, width / small, change.imag / small))
+    return effects[0], effects[1]
+
+
+def find_trend(old: Calibration, level: float, new: Calibration) -> Trend | None:
+    """Share out among its causes the drift to `level` that lay between two calibrations."""
+    drift = math.log(level)
+    if abs(drift) < _MIN_TREND or new.time_s - old.time_s > _TREND_LIFE_S:
+        return None
+    dark = _effects(old)[0].level * math.log(new.rates.dark_rate / old.rates.dark_rate) / drift
+    probe = math.log(abs(new.gain_v / old.gain_v)) / drift
+    pump = 1 - dark - probe
+    if not all(-0.3 < share < 1.3 for share in (dark, probe, pump)):
+        return None
+    return Trend(math.copysign(1, drift), dark, pump)
 
 
 class Budget:
-    """Errors of phase and linewidth, and how they grow as the sensor leaves its calibration."""
+    """Correct readings for drift, and give the calibration's share of their uncertainty."""
 
     def __init__(self, calibration: Calibration) -> None:
         self._calibration = calibration
-        # A drift in level may be W0's or the pump's, and either turns the phase and changes Γ.
-        rates = calibration.rates
-        slower = replace(calibration, rates=replace(rates, dark_rate=rates.dark_rate * 1.01))
-        slower = replace(slower, pumped_rate=calibration.pumped_rate + rates.dark_rate * 0.01)
-        weaker = replace(
-            calibration, pumped_rate=calibration.pumped_rate - rates.excess_rate * 0.01
+        self._width_hz = calibration.width_hz
+        dark, pump = (
+            _Effect(1.0, effect.width / effect.level, effect.phase / effect.level)
+            for effect in _effects(calibration)
         )
-        resonance = calibration.pwm_hz, calibration.pwm_hz
-        self._phase_per_drift = self._width_per_drift = 0.0
-        for drifted in slower, weaker:
-            ratio = drifted.response(*resonance) / calibration.response(*resonance)
-            drift = max(abs(math.log(abs(ratio))), 1e-3)
-            self._phase_per_drift = max(self._phase_per_drift, abs(ratio.imag) / drift)
-            width = bloch.linewidth(drifted.rates.dark_rate, drifted.pumped_rate, drifted.duty)
-            self._width_per_drift = max(
-                self._width_per_drift, abs(width / calibration.width - 1) / drift
-            )
+        self._worst = _Effect(
+            1.0, *(max(abs(a), abs(b)) for a, b in zip(dark[1:], pump[1:], strict=True))
+        )
+        trend = calibration.trend or Trend(0.0, 0.0, 0.0)
+        self._direction = trend.direction
+        self._expected = _Effect(
+            1.0, *(trend.dark * a + trend.pump * b for a, b in zip(dark[1:], pump[1:], strict=True))
+        )
+        self._explained = self._doubtful = 0.0
+        # A relative error of Γ, as the response to retunes shows it.
         self.width_error = 0.0
 
-    def resonant_hz(self, pwm_hz: float, drift: float) -> float:
+    def drifted(self, level: float, time_s: float) -> None:
+        """Take the signal's present level."""
+        drift = math.log(level)
+        if time_s < self._calibration.time_s + _TREND_LIFE_S and drift * self._direction > 0:
+            self._explained = drift
+        elif drift * self._direction <= 0:
+            self._explained = 0.0
+        self._doubtful = abs(drift - self._explained) + _TREND_DOUBT * abs(self._explained)
+
+    def correct(self, detuning_hz: Values, leverage: Values) -> Values:
+        """Return a detuning less the drift's expected effect. `leverage` is 1 + x²."""
+        if not self._explained:
+            return detuning_hz
+        turn_hz = self._explained * self._expected.phase * self._width_hz
+        return detuning_hz * math.exp(self._explained * self._expected.width) - turn_hz * leverage
+
+    def resonant_hz(self, pwm_hz: float) -> float:
         """Return the uncertainty of a reading taken on resonance."""
         calibration = self._calibration
         lag = math.tau * (pwm_hz - calibration.pwm_hz) * calibration.delay_sigma_s
-        phase = math.hypot(calibration.phase_sigma, lag, self._phase_per_drift * drift)
-        return phase * calibration.width_hz
+        phase = math.hypot(calibration.phase_sigma, lag, self._worst.phase * self._doubtful)
+        return phase * self._width_hz
 
-    def bias_hz(self, pwm_hz: float, drift: float, detuning_hz: Values, leverage: Values) -> Values:
-        """Return the uncertainty at a detuning of x linewidths, where `leverage` is 1 + x²."""
-        width = math.hypot(
-            self._calibration.width_sigma, self._width_per_drift * drift, self.width_error
-        )
-        return (
-            (self.resonant_hz(pwm_hz, drift) * leverage) ** 2 + (width * detuning_hz) ** 2
-        ) ** 0.5
+    def bias_hz(self, pwm_hz: float, detuning_hz: Values, leverage: Values) -> Values:
+        """Return the uncertainty of readings at any detuning."""
+        drift = self._worst.width * self._doubtful
+        width = math.hypot(self._calibration.width_sigma, drift, self.width_error, _INVERSION_ERROR)
+        return np.hypot(self.resonant_hz(pwm_hz) * leverage, width * detuning_hz)

@@ -22,6 +22,8 @@ class Rates:
     pumped_rate_sigma: float
     larmor_hz: float
     larmor_hz_sigma: float
+    delay_s: float
+    delay_sigma_s: float
     reduced_chi2: float
     snr: float
     shots: int
@@ -38,6 +40,15 @@ class Dark:
     offset_v: complex
     noise_v: float
     restless: bool
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The way that the level last drifted (±1), and W0's and the pump's shares in that."""
+
+    direction: float
+    dark: float
+    pump: float
 
 
 @dataclass(frozen=True)
@@ -60,6 +71,8 @@ class Calibration:
     phase_sigma: float = math.inf
     delay_sigma_s: float = math.inf
     width_sigma: float = math.inf
+    time_s: float = 0.0
+    trend: Trend | None = None
 
     @property
     def width(self) -> float:

@@ -6,7 +6,9 @@ import math
 from dataclasses import replace
 
 from ..config.settings import ControlSettings
+from .budget import find_trend
 from .calibration import Calibration, Dark, Rates, Rejected
+from .delay import refine_delay
 from .link import Link
 from .optimiser import Optimiser
 from .reports import Calibrated
@@ -23,8 +25,6 @@ _RETRY_S = 0.05
 # A move is undone if the slope falls to this share, and no other is tried for a while.
 _SLOPE_FLOOR = 0.93
 _MOVE_HOLDOFF_S = 600.0
-# What the phase may do between two calibrations for reasons other than delay, in radians.
-_PHASE_WANDER = 1e-3
 
 
 class Calibrator:
@@ -66,7 +66,8 @@ class Calibrator:
         rates = await self._shots.measure(old.rates.pump_v, old.rates.dark_rate, old.pumped_rate)
         allowed = self._settings.calibration.optimize and link.now() >= self._moves_from_s
         if not ((self.optimiser.worthwhile(rates, old.duty) and allowed) or optimise):
-            return self._accept(await self._sweep(rates, dark, old.duty), reason)
+            new = await self._sweep(rates, dark, old.duty)
+            return self._accept(replace(new, trend=find_trend(old, level, new)), reason)
 
         moved, duty = await self.optimiser.tune(rates)
         new = await self._sweep(moved, dark, duty)
@@ -82,7 +83,7 @@ class Calibrator:
             self._moves_from_s = link.now() + _MOVE_HOLDOFF_S
             rates = await self._shots.measure(rates.pump_v, rates.dark_rate, rates.pumped_rate)
             new = await self._sweep(rates, dark, old.duty)
-        return self._accept(new, reason)
+        return self._accept(replace(new, trend=find_trend(old, level, new)), reason)
 
     async def _acquire_once(self, pump_v: float, width_s: float) -> Calibration:
         rough = await self._shots.survey(pump_v, width_s)
@@ -107,11 +108,10 @@ class Calibrator:
             raise Rejected(
                 f"the sweep was disturbed, and leaves the phase uncertain by {bias_nt:.2g} nT"
             )
-        return found
+        return replace(found, time_s=self._link.now())
 
     def _accept(self, new: Calibration, reason: str) -> Calibration:
-        if self.last is not None:
-            new = refine_delay(self.last, new)
+        new = refine_delay(self.last, new)
         self.last, self.pump_v = new, new.rates.pump_v
         rates = new.rates
         self.optimiser.curve.learn(rates.pump_v, new.pumped_rate - rates.dark_rate)
@@ -140,21 +140,3 @@ class Calibrator:
             )
         )
         return new
-
-
-def refine_delay(old: Calibration, new: Calibration) -> Calibration:
-    """Check the sweep's delay against the phase's change between two frequencies, and combine."""
-    span = math.tau * (new.pwm_hz - old.pwm_hz)
-    if abs(span) < new.width or old.mirrored != new.mirrored:
-        return new
-    surprise_s = -cmath.phase(new.gain_v / old.gain_v * cmath.exp(1j * span * new.delay_s)) / span
-    chord_sigma_s = math.hypot(old.phase_sigma, new.phase_sigma, _PHASE_WANDER) / abs(span)
-    both_s = math.hypot(chord_sigma_s, new.delay_sigma_s)
-    if abs(surprise_s) > 4 * both_s:
-        # One of the two is wrong, and nothing says which.
-        return replace(new, delay_sigma_s=abs(surprise_s))
-    return replace(
-        new,
-        delay_s=new.delay_s + surprise_s * (new.delay_sigma_s / both_s) ** 2,
-        delay_sigma_s=new.delay_sigma_s * chord_sigma_s / both_s,
-    )

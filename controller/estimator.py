@@ -10,7 +10,7 @@ from .budget import Budget
 from .calibration import Calibration
 from .health import Health
 from .instrument import Block, Window
-from .landing import find_landing
+from .landing import find_landing, leftover
 from .lineshape import Lineshape
 
 # A sixth difference ignores whatever the sample rate resolves. Scaled so, it is about the error
@@ -18,6 +18,8 @@ from .lineshape import Lineshape
 _ROUGHNESS = 0.04 * np.array([1.0, -6, 15, -20, 15, -6, 1])
 _ROUGHNESS_NOISE = 6 * float(np.linalg.norm(_ROUGHNESS))
 _ROUGHNESS_REACH = len(_ROUGHNESS) // 2
+
+_WIDTH_CHECK_S = 0.5
 
 _LARMOR, _LEVERAGE, _BIAS, _LEVEL = range(4)
 
@@ -54,7 +56,7 @@ class Estimator:
         self._floor_hz = calibration.noise_floor * calibration.width_hz
         self._retune: tuple[Lineshape, Window] | None = None
         self._equaliser: Equaliser | None = None
-        self._end_s = -np.inf
+        self._end_s = self._width_checked_s = -np.inf
         self._volts = np.empty(0, complex)
         self._held = np.empty((3, 0))
 
@@ -125,6 +127,7 @@ class Estimator:
                     equaliser, window, time_s, old, self._read(old, z, u), rows
                 )
         self.health.learn(rows[_LEVEL, steady], rows[_LEVERAGE, steady], equaliser.stride)
+        self.budget.drifted(self.health.level, time_s)
         rows[_LEVERAGE] *= self.health.noise / self.health.level * self.calibration.width_hz
         return rows[:_LEVEL]
 
@@ -134,7 +137,8 @@ class Estimator:
         detuning_hz, level, inverse = shape.invert(z, u)
         leverage = 1 + (detuning_hz / self.calibration.width_hz) ** 2
         accepted = health.accepts(level, leverage)
-        bias_hz = self.budget.bias_hz(shape.pwm_hz, health.drift, detuning_hz, leverage)
+        detuning_hz = self.budget.correct(detuning_hz, leverage)
+        bias_hz = self.budget.bias_hz(shape.pwm_hz, detuning_hz, leverage)
         if not accepted.all():
             detuning_hz = np.where(accepted, detuning_hz, shape.bearing_hz(inverse * health.level))
             bias_hz[~accepted] = np.inf
@@ -165,11 +169,20 @@ class Estimator:
         landed = share >= 0.5
         rows = np.where(landed, after, before)
         rows[_LARMOR] += step_hz * (share - landed)
+        if time_s > self._width_checked_s + _WIDTH_CHECK_S:
+            self._width_checked_s = time_s
+            self._check_width(rows[_LARMOR], step_hz * share, landing.pace[held:], equaliser.stride)
         # The tabulated response is that of a small step, at instants a little apart.
         distortion = 0.02 + 0.1 * abs(step_hz) / self.calibration.width_hz
         doubt = np.hypot(landing.share_sigma, distortion * landing.pace)[held:]
         rows[_BIAS] = np.hypot(rows[_BIAS], step_hz * doubt)
         return rows, np.isfinite(rows[_BIAS]) & (landing.pace[held:] < 1e-3)
+
+    def _check_width(self, larmor_hz: Floats, step_hz: Floats, pace: Floats, stride: int) -> None:
+        """Any trace of a retune that is left in the readings is an error in the linewidth."""
+        error = leftover(larmor_hz[::stride], step_hz[::stride], pace[::stride])
+        if error is not None:
+            self.budget.width_error += (error - self.budget.width_error) / 2
 
 
 def _describe(signal: complex) -> str:

@@ -60,11 +60,15 @@ class Health:
     def learn(self, level: Floats, leverage: Floats, stride: int) -> None:
         """Follow the level and the noise of accepted samples."""
         count = len(level) / stride
-        if count < 2:
+        if count < 4:
             return
         weights = 1 / leverage
         mean = float(weights @ level / weights.sum())
-        variance = float(weights @ (level - mean) ** 2) / (len(level) - stride)
+        # A drift within the block is not noise.
+        ages = np.arange(len(level)) - (len(level) - 1) / 2
+        departures = level - mean
+        departures -= ages * (ages @ departures / (ages @ ages))
+        variance = float(weights @ departures**2) / (len(level) - 2 * stride)
         self.level += (mean - self.level) * min(1.0, count / 20)
         # One bad block may raise the estimate a little; only a run of them raises it far.
         variance = min(variance, 25 * self.noise**2 + 1e-16)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..dsp.arrays import Floats
 from ..dsp.equaliser import FINE, Equaliser
+from ..dsp.regression import regress
 from .instrument import Window
 
 _ORDER = 4
@@ -65,3 +66,18 @@ def find_landing(
     centred = positions - round(weights @ candidates[likely])
     later, earlier = (response.take(centred + shift, mode="clip") for shift in (FINE, -FINE))
     return Landing(share, share_sigma, np.abs(later - share) + np.abs(share - earlier))
+
+
+def leftover(larmor_hz: Floats, step_hz: Floats, pace: Floats) -> float | None:
+    """Return the part of a step that surely remains in the readings, if the field lets it show."""
+    clear = np.isfinite(larmor_hz) & (pace < 0.01)
+    early = np.abs(step_hz) < np.abs(step_hz[-1]) / 2
+    runs = [int(np.count_nonzero(clear & side)) for side in (early, ~early)]
+    if min(runs) < _ORDER:
+        return None
+    indices = np.flatnonzero(clear).astype(float)
+    columns = [step_hz[clear], np.ones(len(indices)), indices, indices**2]
+    fit = regress(columns, larmor_hz[clear] - larmor_hz[clear][0], runs)
+    if fit.sigmas[0] > 0.03:
+        return None
+    return max(0.0, abs(fit.values[0]) - 3 * fit.sigmas[0])

@@ -20,7 +20,7 @@ READING_RANGE = 3.0
 TRACKING_RANGE = 30.0
 
 # Dense where the servo keeps the detuning, and with resonance itself in the middle.
-_GRID = np.sinh(np.linspace(-4, 4, 81)) / math.sinh(4)
+_GRID = np.sinh(np.linspace(-3, 3, 201)) / math.sinh(3)
 
 
 class Inverted(NamedTuple):

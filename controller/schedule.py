@@ -42,10 +42,10 @@ class Schedule:
         calibration, drift = estimator.calibration, estimator.health.drift
         age_s = time_s - self._calibrated_s
         fresh_hz = calibration.phase_sigma * calibration.width_hz
-        allowed_hz = max(self._max_sigma_hz * (0.7 if racing else 0.25), 3 * fresh_hz)
+        allowed_hz = max(self._max_sigma_hz * (0.7 if racing else 0.3), 3 * fresh_hz)
         if drift > _LARGE_DRIFT:
             return "amplitude moved"
-        if estimator.budget.resonant_hz(pwm_hz, drift) > allowed_hz:
+        if estimator.budget.resonant_hz(pwm_hz) > allowed_hz:
             return "uncertainty grew"
         if estimator.budget.width_error > _WIDTH_ERROR:
             return "linewidth moved"

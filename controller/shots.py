@@ -90,6 +90,8 @@ def _combine(pump_v: float, fits: list[efid.EfidFit]) -> Rates:
         *_mean([(fit.pumped_rate, fit.pumped_rate_sigma) for fit in fits]),
         fits[-1].larmor_hz,
         fits[-1].larmor_hz_sigma,
+        fits[-1].delay_s,
+        fits[-1].delay_s_sigma,
         reduced_chi2=max(fit.reduced_chi2 for fit in fits),
         snr=math.hypot(*(fit.snr for fit in fits)),
         shots=len(fits),

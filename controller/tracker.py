@@ -9,11 +9,14 @@ from ..config.settings import ControlSettings
 from .calibration import Calibration
 from .estimator import Estimator, Update
 from .instrument import Drive
+from .lineshape import TRACKING_RANGE
 from .link import Link
 from .servo import Servo
 from .states import State
 
-_CALM_BLOCK_S = 0.05
+_CALM_BLOCK_S = 0.1
+# A ramp this steep may begin during a calm block, and must not carry the resonance out of sight.
+_STEEPEST_NT_PER_S = 5000.0
 _HURRIED_BLOCK_S = 0.01
 # Linewidths that the field may move in one calm block.
 _CALM_TRAVEL = 0.15
@@ -33,14 +36,16 @@ class Tracker:
         self._gamma_hz_per_nt = settings.sensor.gamma_hz_per_nt
         self._max_sigma_hz = settings.lock.max_sigma_nt * self._gamma_hz_per_nt
         self._until_s = link.now() + 2 * _HURRIED_BLOCK_S
-        self._cycle_s, self._latency_s = _CALM_BLOCK_S, 0.0
+        reach_s = TRACKING_RANGE * calibration.width_hz / self._gamma_hz_per_nt / _STEEPEST_NT_PER_S
+        self._calm_s = min(max(reach_s / 2.5, 3 * _HURRIED_BLOCK_S), _CALM_BLOCK_S)
+        self._cycle_s, self._latency_s = self._calm_s, 0.0
         self._sound_s = self._turned_s = link.now()
         self._misses = 0
 
     @property
     def racing(self) -> bool:
         """Whether the field moves too fast for long blocks."""
-        travel_hz = abs(self._servo.rate_hz_per_s) * _CALM_BLOCK_S
+        travel_hz = abs(self._servo.rate_hz_per_s) * self._calm_s
         return travel_hz > _CALM_TRAVEL * self.estimator.calibration.width_hz
 
     @property
@@ -68,7 +73,7 @@ class Tracker:
         self._cycle_s, self._turned_s = now_s - self._turned_s, now_s
         width_hz = estimator.calibration.width_hz
         astray = not sound or not abs(latest.larmor_hz[-1] - link.drive.pwm_hz) < width_hz
-        block_s = _HURRIED_BLOCK_S if self.racing or astray else _CALM_BLOCK_S
+        block_s = _HURRIED_BLOCK_S if self.racing or astray else self._calm_s
         self._until_s = now_s + max(block_s, 2 * update.step_s)
         if hold or estimator.retuning:
             return

@@ -21,7 +21,7 @@ _REACH = 2
 
 @dataclass(frozen=True)
 class Interval(Generic[Label]):
-    """One output. Its label is that of its first invalid reading, or else of its first reading."""
+    """One output. Its label is that of its first reading that is, like it, valid or invalid."""
 
     time_s: float
     field_nt: float
@@ -91,11 +91,11 @@ class Decimator(Generic[Label]):
                 self._next = math.floor(table[0, stop] * self._rate_hz)
                 continue
             valid = np.isfinite(table[1, start:stop])
-            deciding = start + int(np.argmin(valid)) if stop > start else start
-            chunk = self._chunks[min(int(np.searchsorted(ends, deciding, "right")), len(ends) - 1)]
             value = (math.nan, math.nan)
-            if valid.any() and valid.mean() >= 0.5:
+            if 2 * np.count_nonzero(valid) >= len(valid) > 0:
                 value = self._average(table[:, low:high], centre_s)
+            deciding = start + int(np.argmax(np.append(valid == math.isfinite(value[0]), False)))
+            chunk = self._chunks[min(int(np.searchsorted(ends, deciding, "right")), len(ends) - 1)]
             intervals.append(Interval(centre_s, *value, chunk.label))
             self._next += 1
         oldest_s = (self._next - _REACH) / self._rate_hz

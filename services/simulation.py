@@ -92,7 +92,7 @@ class Simulation:
         listeners: Sequence[Listener] = (),
     ) -> None:
         self.instrument = SimulatedInstrument(settings, VirtualClock(start_s), record)
-        self.controller = Controller(self.instrument, settings.control, self._listen)
+        self.controller = Controller(self.instrument, settings.control, self.listen)
         self._score = Score(start_s)
         self._sinks, self._listeners = sinks, listeners
         self._end_s = start_s + duration_s - 1e-3 / settings.sim.sample_rate_hz
@@ -109,7 +109,7 @@ class Simulation:
                 await self.controller.run()
         return self._score.summary()
 
-    def _listen(self, report: Report) -> None:
+    def listen(self, report: Report) -> None:
         if self._over:
             return
         if report.time_s < self._end_s:

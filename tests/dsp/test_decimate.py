@@ -53,6 +53,16 @@ def test_invalid_and_missing_stretches_are_not_filled():
     assert set(column(invalid[:4], "label")) == {"bad"}
 
 
+def test_a_valid_output_has_the_label_of_a_valid_reading():
+    decimator, intervals = Decimator(1, 0.5), []
+    for start in range(0, 6000, 100):
+        block = np.full(100, np.nan if start == 2500 else 1.0)
+        intervals += decimator.push(
+            start / 1000, 1e-3, block, block, block * 0, 1e-3, start == 2500
+        )
+    assert [(interval.valid, interval.label) for interval in intervals] == [(True, False)] * 4
+
+
 def test_a_step_behind_flagged_samples_is_not_smeared_into_valid_readings():
     field_nt = np.where(AGES_S < 3, 5e4, 5.1e4)
     field_nt[2995:3020] = np.nan
