@@ -29,7 +29,8 @@ class Device:
         self._owner = "another user"
         self._persist = False
         self._pump = "off"
-        self._clear()
+        self.rack = Rack(bench, 1)
+        self._deployed = False
         self._rewire()
 
     def reboot(self) -> None:
@@ -173,10 +174,10 @@ class Device:
     def _change_owner(self, key: str | None) -> None:
         self.key, self._deployed = key, False
         self._bench.interrupt()
-        for lockin in self.rack.lockins:
-            lockin.stop_streaming()
+        self.rack.stop_streams()
 
     def _clear(self, slots: int = 1) -> None:
+        self.rack.stop_streams()
         self.rack = Rack(self._bench, slots)
         self._deployed = False
 

@@ -192,8 +192,8 @@ class Framed(ABC):
                 return forced_s
             if self.bench.now_s >= deadline_s:
                 raise _timeout()
-            start_s = max(start_s, self.bench.now_s - STEP_S)
-            self.bench.wait(min(self.bench.now_s + _AUTO_S / 4, forced_s, deadline_s))
+            start_s = max(start_s, self.bench.now_s - STEP_S - 2 * self._dt_s)
+            self.bench.wait(min(self.bench.now_s + _AUTO_S / 2, forced_s, deadline_s))
         return trigger_s
 
     def _find(self, start_s: float) -> float | None:

@@ -32,7 +32,13 @@ class Rack:
         self._sources = dict(_STANDALONE) if slots == 1 else {}
 
     def deploy(self, slot: int, kind: type[Framed]) -> None:
+        if isinstance(previous := self.instruments.get(slot), LockInAmp):
+            previous.stop_streaming()
         self.instruments[slot] = kind(self._bench, self.slots, self._frontends)
+
+    def stop_streams(self) -> None:
+        for lockin in self.lockins:
+            lockin.stop_streaming()
 
     def rewire(self) -> None:
         """Carry every signal along its connections, from the present instant on."""

@@ -45,7 +45,7 @@ class Emulator:
         self._jitter = np.random.default_rng(settings.sim.seed)
         self._requests: deque[tuple[str, Json]] = deque(maxlen=_LOGGED_REQUESTS)
         self._hung_until_s = 0.0
-        self._drops = 0
+        self._drops = self._boots = 0
         self._closed = threading.Event()
         self._transport = Transport(port, self._answer)
         self.port: int = self._transport.server_address[1]
@@ -95,6 +95,7 @@ class Emulator:
     def reboot(self) -> None:
         """Cut all connections, and forget the owner and the set-up."""
         with self._bench.lock:
+            self._boots += 1
             self._transport.cut()
             self._device.reboot()
 
@@ -112,10 +113,10 @@ class Emulator:
             return Reply(self._stream())
         with self._bench.lock:
             latency_s = self._bench.quirks.latency_s * self._jitter.uniform(0.5, 1.5)
-            before_s = latency_s * self._jitter.uniform()
+            before_s, boots = latency_s * self._jitter.uniform(), self._boots
         self._delay(before_s)
         with self._bench.lock:
-            if self._closed.is_set():
+            if self._closed.is_set() or boots != self._boots:
                 return None
             dropped, self._drops = self._drops > 0, max(self._drops - 1, 0)
             try:

@@ -8,7 +8,7 @@ import numpy as np
 from .inputs import Signal
 from .waves import Wave
 
-_SEARCH_POINTS = 1024
+_SEARCH_POINTS = 8192
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Trigger:
         if isinstance(signal, Wave):
             time_s = self._next_edge(signal.above(self.level_v), start_s)
             return time_s if time_s < end_s else None
-        # A measured signal is searched at the frame's own rate, for one frame's length.
+        # A measured signal is searched at the frame's own rate, and only so far.
         times_s = np.arange(start_s, min(end_s, start_s + _SEARCH_POINTS * dt_s), dt_s)
         if len(times_s) < 2:
             return None

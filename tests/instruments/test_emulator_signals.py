@@ -183,18 +183,33 @@ def test_frames_repeat_and_missed_triggers_time_out():
 @pytest.mark.parametrize("phase_reset", [False, True])
 def test_a_change_of_frequency_may_reset_the_phase(phase_reset):
     with emulated(phase_reset=phase_reset) as emulator, two_slots(emulator) as (moku, scope, _):
-        modulate(scope, 0.002, duty=0.5)
+        # Run the phase beyond a pulse of 100 s, then all but stop it.
+        modulate(scope, 1.0, duty=0.001)
         moku.sync()
-        modulate(scope, 0.001, duty=0.5)
-        scope.generate_waveform(1, "Square", offset=0.5, frequency=1000.1234)
-        # Only a period that has just begun is still high after so short a pulse.
-        scope.generate_waveform(1, "Square", offset=0.5, frequency=0.001, duty=0.5)
-        highs = [frame(scope)["ch2"].max()]
-        for _ in range(3):
-            modulate(scope, 1000.1234)
-            modulate(scope, 0.001, duty=0.005)
-            highs.append(frame(scope)["ch2"].max())
-    assert all(highs) == phase_reset
+        scope.set_trigger(source="ChannelB", level=0.5)
+        scope.set_timebase(0, 0.11)
+        frame(scope)
+        modulate(scope, 0.001, duty=0.1)
+        scope.set_timebase(0, 1e-3)
+        assert frame(scope)["ch2"].all() == phase_reset
+
+
+def test_the_internal_oscillator_follows_the_drive_after_a_sync():
+    with emulated() as emulator, tracking(emulator, Slot2InB=None) as (moku, _, lockin):
+        lockin.set_demodulation("Internal", LARMOR_HZ, phase=90)
+        moku.sync()
+        assert settled(lockin) == pytest.approx(steady(LARMOR_HZ) / 1j, abs=1e-4)
+
+
+def test_the_lockin_follows_a_moving_field():
+    sim = {"hum_nt": 2.0, "hum_hz": 50.0}
+    with emulated(sim, pll="edge") as emulator, tracking(emulator) as (_, _, lockin):
+        lockin.set_timebase(0.01, 0.03)
+        moved = settled(lockin) - steady(LARMOR_HZ)
+        field_nt = emulator.true_field_nt(np.linspace(0, 0.02, 200))
+    assert np.ptp(field_nt) == pytest.approx(4, rel=1e-3)
+    full = abs(steady(LARMOR_HZ, LARMOR_HZ + 2 * GAMMA) - steady(LARMOR_HZ))
+    assert np.abs(moved).max() == pytest.approx(full / (1 + 0.05**2) ** 2, rel=0.03)
 
 
 # The SDK leaves its sockets and pipes to the garbage collector.
