@@ -43,7 +43,7 @@ class Calibrator:
     async def acquire(self) -> Calibration:
         """Find the resonance with no hint of the field, trying until it works."""
         link = self._link
-        announced_s = -math.inf
+        announced_s, announced = -math.inf, ""
         attempts = zip(itertools.cycle(_SURVEY_POWERS), itertools.cycle(_SURVEY_WIDTHS_S))
         while True:
             power, width_s = next(attempts)
@@ -51,8 +51,9 @@ class Calibrator:
             try:
                 return await self._acquire_once(pump_v, width_s)
             except Rejected as reason:
-                if link.now() > announced_s + 60:
-                    announced_s = link.now()
+                # A new kind of reason is news sooner, but two that alternate must not flood.
+                if link.now() > announced_s + (60 if str(reason)[:20] == announced else 5):
+                    announced_s, announced = link.now(), str(reason)[:20]
                     link.announce("acquisition_failed", reason)
             await link.instrument.wait(_RETRY_S)
             await link.drain()
@@ -102,7 +103,10 @@ class Calibrator:
         return self._accept(await self._sweep(rates, dark, duty), "acquisition")
 
     async def _sweep(self, rates: Rates, dark: Dark, duty: float) -> Calibration:
-        found = await sweep(self._link, self._servo, rates, dark, duty)
+        try:
+            found = await sweep(self._link, self._servo, rates, dark, duty)
+        except Rejected as reason:
+            raise Rejected(f"{reason}; {self._link.instrument.lockin_advice}") from reason
         bias_nt = found.phase_sigma * found.width_hz / self._settings.sensor.gamma_hz_per_nt
         if bias_nt > self._settings.lock.max_sigma_nt / 2 and found.phase_sigma > found.noise_floor:
             raise Rejected(

@@ -42,7 +42,7 @@ class Controller:
 
     async def _operate(self) -> None:
         link = self._link
-        backoff_s = _FIRST_BACKOFF_S
+        backoff_s, last_fault = _FIRST_BACKOFF_S, ""
         while True:
             try:
                 await link.open()
@@ -52,9 +52,9 @@ class Controller:
                     backoff_s = _FIRST_BACKOFF_S
                     await self._stay_locked(calibration)
             except InstrumentError as error:
-                if link.state != State.FAULT:
+                if link.state != State.FAULT or str(error) != last_fault:
                     link.enter(State.FAULT)
-                    link.announce("fault", error)
+                    link.announce("fault", last_fault := str(error))
             await link.idle(link.instrument.close(), backoff_s)
             backoff_s = min(2 * backoff_s, _MAX_BACKOFF_S)
 

@@ -47,7 +47,7 @@ class Health:
             frozen = np.convolve(np.convolve(repeats, run, "valid") == _FROZEN_RUN, run) > 0
             if frozen.any():
                 bad[1:] |= frozen
-                self.complaint = "the data are frozen"
+                self.complaint = self.complaint or "the data are frozen"
         return np.where(bad, np.nan, volts) if self.complaint else volts
 
     def accepts(self, level: Floats, leverage: Floats) -> Flags:

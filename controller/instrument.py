@@ -98,6 +98,11 @@ class Instrument(Protocol):
         """Whether samples gather between reads, instead of being taken as snapshots."""
         ...
 
+    @property
+    def lockin_advice(self) -> str:
+        """What a person might try if eFID works but the lock-in's signal makes no sense."""
+        ...
+
     def now(self) -> float:
         """Return the present time."""
         ...

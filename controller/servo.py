@@ -32,7 +32,7 @@ class Servo:
         """Start afresh from a known frequency."""
         self._time_s, self._setpoint_hz = time_s, larmor_hz
         self.rate_hz_per_s = rate_hz_per_s
-        self._slope = rate_hz_per_s
+        self.slope_hz_per_s = rate_hz_per_s
         self._unrest_hz = 0.0
         self._recent = np.empty((2, 0))
         self.saturated = False
@@ -70,7 +70,7 @@ class Servo:
         else:
             setpoint_hz = expected_hz + self._settings.kp * error_hz
             self.rate_hz_per_s += self._settings.ki * error_hz / max(span_s, _MEMORY_S)
-        self._slope = slope
+        self.slope_hz_per_s = slope
         surprise_hz = min(math.hypot(2 * error_hz, scatter_hz / 2), self.width_hz)
         self._unrest_hz += 0.3 * (surprise_hz - self._unrest_hz)
         self._time_s, self._setpoint_hz = centre_s, self._limit(setpoint_hz)
@@ -90,7 +90,10 @@ class Servo:
         contrast = max(abs(slope), abs(slope - self.rate_hz_per_s))
         if span_s < _MEMORY_S / 2 or contrast * span_s <= _RAMP_CONTRAST * scatter_hz:
             return False
-        return abs(slope - self._slope) < contrast / 3 or contrast * span_s > 1.5 * self.width_hz
+        return (
+            abs(slope - self.slope_hz_per_s) < contrast / 3
+            or contrast * span_s > 1.5 * self.width_hz
+        )
 
     def _limit(self, frequency_hz: float) -> float:
         return min(max(frequency_hz, self._settings.min_hz), self._settings.max_hz)

@@ -21,6 +21,7 @@ _HURRIED_BLOCK_S = 0.01
 # Linewidths that the field may move in one calm block.
 _CALM_TRAVEL = 0.15
 _GRACE_S = 0.1
+_MAINS_PERIOD_S = 0.02
 
 
 class Tracker:
@@ -95,9 +96,10 @@ class Tracker:
     def _judge(self, update: Update, sound: bool, time_sigma_s: float) -> None:
         """Report the readings that can be trusted, and let the state follow the signal."""
         link, final = self._link, update.final
-        bias_hz = final.bias_hz
+        noise_hz, bias_hz = final.noise_hz, final.bias_hz
         if time_sigma_s:
             bias_hz = np.hypot(bias_hz, self._servo.rate_hz_per_s * time_sigma_s)
+            noise_hz = np.hypot(noise_hz, self._jitter_hz(update, time_sigma_s))
         valid = np.hypot(final.noise_hz, bias_hz) <= max(
             self._max_sigma_hz, 2.5 * update.noise_floor_hz
         )
@@ -107,7 +109,7 @@ class Tracker:
             link.announce("lock_regained", "the signal came back")
         if link.state != State.LOCKED:
             scale[:] = np.nan
-        rows = final.larmor_hz * scale, final.noise_hz * scale, bias_hz * scale
+        rows = final.larmor_hz * scale, noise_hz * scale, bias_hz * scale
         link.report(final.time_s, *rows, update.step_s)
         bearing_hz = update.latest.larmor_hz
         in_sight = len(bearing_hz) > 0 and math.isfinite(bearing_hz[-1])
@@ -115,6 +117,26 @@ class Tracker:
         excused = self.unsound_s < _GRACE_S and (in_sight or not len(bearing_hz))
         if not (sound or excused):
             self.declare_lost()
+
+    def _jitter_hz(self, update: Update, time_sigma_s: float) -> float:
+        """Return what doubt about a block's time costs a field that wavers about its trend.
+
+        Such readings are true values with a loose time, and their mean is sound, so this widens
+        sigma without making them invalid.
+        """
+        latest, servo = update.latest, self._servo
+        sound = np.isfinite(latest.bias_hz)
+        if np.count_nonzero(sound) < 2:
+            return 0.0
+        ages_s = update.dt_s * np.flatnonzero(sound)
+        departures_hz = latest.larmor_hz[sound] - servo.rate_hz_per_s * ages_s
+        variance = max(0.0, departures_hz.var() - 2 * np.mean(latest.noise_hz[sound] ** 2))
+        # As if it were mains hum, of which a short frame shows only a part.
+        hum_hz = math.sqrt(variance) * max(1.0, _MAINS_PERIOD_S / 2 / np.ptp(ages_s))
+        turn = min(math.tau * time_sigma_s / _MAINS_PERIOD_S, math.sqrt(2))
+        return math.hypot(
+            hum_hz * turn, (servo.slope_hz_per_s - servo.rate_hz_per_s) * time_sigma_s
+        )
 
 
 async def resume(link: Link, calibration: Calibration, pwm_hz: float) -> None:

@@ -40,6 +40,10 @@ class MokuInstrument:
     def gapless(self) -> bool:
         return self._layout.gapless
 
+    @property
+    def lockin_advice(self) -> str:
+        return self._layout.advice
+
     def now(self) -> float:
         return time.monotonic()
 

@@ -20,8 +20,6 @@ _EDGE_S = 8e-9
 _PRETRIGGER = 0.03
 _FRAME_TIMEOUT_S = 1.0
 _MAX_POINTS, _MIN_POINTS = 16384, 1024
-# The input's limit as slots see it, and as the connector does at 10 Vpp.
-_CLIP_LEVELS_V = (0.5, 5.0)
 
 
 class Scope:
@@ -31,6 +29,9 @@ class Scope:
         self._worker = worker
         self._sdk = sdk
         self._load_gain = 2.0 if settings.high_impedance else 1.0
+        self._limits_v = [5.0 if settings.input_range == "10Vpp" else 0.5]
+        if settings.layout == "lockin":
+            self._limits_v.append(0.5)  # A slot may show the volts behind the attenuator.
         self._sent: dict[object, tuple[object, Reply]] = {}
         self._max_points = _MAX_POINTS
         self.points = _MAX_POINTS
@@ -79,7 +80,7 @@ class Scope:
         kept = frame.offsets_s < period_s - 4 * frame.dt_s
         width_s = float(reply.data.get("pulse_width", pulse.width_s))
         volts = frame.first[kept]
-        return Trace(frame.trigger_s, frame.offsets_s[kept], volts, width_s, clipped(volts))
+        return Trace(frame.trigger_s, frame.offsets_s[kept], volts, width_s, self.clipped(volts))
 
     async def arm(self, start_s: float, end_s: float, mode: str) -> None:
         """Set the window, and trigger on the gate's rising edge."""
@@ -101,6 +102,13 @@ class Scope:
         frame = await fetch(self._worker, self._sdk, expected_s)
         self.points = 1 << (len(frame.offsets_s) - 1).bit_length()
         return frame
+
+    def clipped(self, volts: Floats) -> bool:
+        """Return whether a record has a flat top at the input's limit."""
+        sizes_v = np.abs(volts)
+        peak_v = sizes_v.max(initial=0)
+        at_limit = any(abs(peak_v / limit_v - 1) < 0.003 for limit_v in self._limits_v)
+        return at_limit and int(np.count_nonzero(sizes_v > peak_v * (1 - 1e-4))) > 2
 
     async def _gate(self, kind: str, **shape: float) -> Reply:
         if kind != "Off":
@@ -132,11 +140,3 @@ async def fetch(worker: Worker, sdk: Any, expected_s: float) -> Frame:
         sdk.get_data, timeout=timeout_s, wait_reacquire=True, wait_complete=True
     )
     return Frame.of(reply)
-
-
-def clipped(volts: Floats) -> bool:
-    """Return whether a record has a flat top at the input's limit, in either of its scales."""
-    sizes_v = np.abs(volts)
-    peak_v = sizes_v.max(initial=0)
-    at_limit = any(abs(peak_v / level_v - 1) < 0.02 for level_v in _CLIP_LEVELS_V)
-    return at_limit and int(np.count_nonzero(sizes_v > peak_v * (1 - 1e-4))) > 2

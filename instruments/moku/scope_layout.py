@@ -10,7 +10,7 @@ from ...controller.instrument import Block, Drive
 from ...dsp.demodulate import aliased, demodulate, drive_phasor
 from ...dsp.lowpass import LowPass
 from .frames import Sieve
-from .oscilloscope import Scope, clipped
+from .oscilloscope import Scope
 from .ownership import Ownership
 from .sdk import Oscilloscope
 from .worker import Worker
@@ -25,6 +25,7 @@ _STRETCHES = (1.0, 0.931, 1.073, 0.857, 1.139, 0.797, 0.613, 0.449)
 
 class ScopeLayout:
     gapless = False
+    advice = "check that the drive reaches the second channel, as moku.reference says"
 
     def __init__(self, worker: Worker, ownership: Ownership, settings: Settings) -> None:
         self._worker = worker
@@ -80,7 +81,7 @@ class ScopeLayout:
             volts /= np.sinc(cycles)
             if abs(reference) < 0.1 * math.sin(math.pi * drive.duty):
                 volts *= np.nan
-            elif clipped(frame.first):
+            elif scope.clipped(frame.first):
                 volts = np.full_like(volts, self.full_scale_v)
             time_s = frame.trigger_s + frame.offsets_s[first]
             return Block(time_s, stride * frame.dt_s, volts, lowpass, frame.time_sigma_s)

@@ -37,6 +37,7 @@ class SimulatedInstrument:
     """A cell whose time is computed lazily, up to whatever instant is next asked about."""
 
     gapless = True
+    lockin_advice = "check the lock-in's signal level and the field's steadiness"
 
     def __init__(self, settings: Settings, clock: Clock, record: FieldRecord | None = None) -> None:
         self._settings = sim = settings.sim

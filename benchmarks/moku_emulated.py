@@ -1,0 +1,78 @@
+"""Print the Moku:Lab driver's figures, in real time, through the real SDK against the emulator."""
+
+import asyncio
+import subprocess
+import time
+
+import numpy as np
+from process import COMMAND
+
+from support.emulated import emulated
+from support.moku_runs import driving
+from support.runs import record
+
+NOISY = {"noise_v_rthz": 1e-6, "lockin_offset_v": 0.002}
+VARIATIONS = [
+    {"latency_s": 0.005},
+    {"latency_s": 0.2},
+    {"phase_reset": True},
+    {"pll": "edge"},
+    {"flip_y": True},
+]
+
+
+async def track(layout, field_nt, quirks):
+    """Follow a field that moves 2 nT/s, through a fade of the laser and the move that it causes."""
+    field = record([0, 1000], [field_nt, field_nt + 2000], pump_gain=1.5)
+    with emulated(NOISY, field, **{"latency_s": 0.02, **quirks}) as emulator:
+        async with driving(emulator.address, {"layout": layout}) as session:
+            await session.reads(15)
+            field.pump_gain[:] = 1.3
+            await session.until(lambda: len(session.calibrations) > 1)
+            await session.reads(15)
+        times_s, fields_nt, _ = session.valid()
+        worst_nt = np.abs(fields_nt - emulator.true_field_nt(times_s)).max()
+    first, *_, last = session.calibrations
+    lock_s = times_s[0] - session.started_s
+    return f"{lock_s:.1f} s | {worst_nt:.2f} nT | {first.pump_v:.2f} to {last.pump_v:.2f} V"
+
+
+async def outage(layout):
+    """Kill the emulator's process, and start another after five seconds."""
+
+    def start(port):
+        command = [COMMAND, "emulate", "--port", str(port)]
+        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+    with emulated() as spare:
+        spare.close()
+        emulator = start(spare.port)
+        async with driving(spare.address, {"layout": layout}) as session:
+            await session.reads()
+            emulator.kill()
+            emulator.wait()
+            killed_s = time.monotonic()
+            await asyncio.sleep(5)
+            emulator, restarted_s = start(spare.port), time.monotonic()
+            await session.reads()
+        emulator.terminate()
+        emulator.wait()
+    times_s = session.valid()[0]
+    meanwhile = np.count_nonzero((times_s > killed_s) & (times_s < restarted_s))
+    return f"{meanwhile} | {times_s[times_s > restarted_s][0] - restarted_s:.1f} s"
+
+
+async def main():
+    print("| Layout | Larmor | Variation | First valid | Worst valid error | Pump after a fade |")
+    for layout in "lockin", "scope":
+        cases = [(5717.7, {}), (50030, {})] + [(50030, quirks) for quirks in VARIATIONS]
+        for field_nt, quirks in cases:
+            figures = await track(layout, field_nt, quirks)
+            print(f"| {layout} | {field_nt * 7e-3:.0f} kHz | {quirks} | {figures} |", flush=True)
+    print("| Layout | Valid readings while killed | Valid again after |")
+    for layout in "lockin", "scope":
+        print(f"| {layout} | {await outage(layout)} |", flush=True)
+
+
+if __name__ == "__main__":
+    asyncio.run(main())
