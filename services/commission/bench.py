@@ -31,10 +31,11 @@ _WORST_SCATTER = 0.5
 
 
 class Fix(NamedTuple):
-    """The Larmor frequency at one time."""
+    """The Larmor frequency at one time, and the rms of its quick changes, such as hum."""
 
     time_s: float
     larmor_hz: float
+    unrest_hz: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -167,8 +168,10 @@ class Bench:
             field_nt = np.concatenate([rows.field_nt[rows.valid] for rows in self._valid])
             kept = times_s < times_s[0] + AVERAGE_S - self._valid[0].dt_s / 2
             if not kept.all():
-                larmor_hz = float(field_nt[kept].mean()) * self.gamma_hz_per_nt
-                return Fix(float(times_s[kept].mean()), larmor_hz)
+                times_s, larmor_hz = times_s[kept], field_nt[kept] * self.gamma_hz_per_nt
+                trend_hz = np.linspace(larmor_hz[0], larmor_hz[-1], len(larmor_hz))
+                unrest_hz = float(min(larmor_hz.std(), (larmor_hz - trend_hz).std()))
+                return Fix(float(times_s.mean()), float(larmor_hz.mean()), unrest_hz)
         why = tracker.estimator.health.complaint or "their sigma exceeds lock.max_sigma_nt"
         raise Rejected(f"the loop gives no valid readings: {why}")
 

@@ -78,7 +78,7 @@ async def pump(bench: Bench) -> Finding:
         "curve": [{"pump_v": point.pump_v, "pumped_rate": point.pumped_rate} for point in points],
         "ridge_rate": best.pumped_rate,
     }
-    if len(points) < 2:
+    if len(points) < 2 and all(point.pumped_rate < best.pumped_rate for point in points):
         summary = f"too few voltages give light enough to measure W: {curve or 'none'}"
         return Finding(False, summary, figures, _MORE_LIGHT)
     if not _rises(points):
@@ -108,7 +108,11 @@ async def _pump_curve(bench: Bench, ridge_rate: float) -> list[Rates]:
         try:
             points.append(await bench.shots.measure(pump_v, start.dark_rate, expected))
         except Rejected:
-            continue  # Below the modulator's threshold there is nothing to fit.
+            if not points:
+                continue  # Below the modulator's threshold there is nothing to fit.
+            if points[-1].pumped_rate < ridge_rate:
+                raise
+            break
         curve.learn(pump_v, points[-1].excess_rate)
         if len(points) >= 3 and points[-1].pumped_rate > ridge_rate:
             break
@@ -117,7 +121,7 @@ async def _pump_curve(bench: Bench, ridge_rate: float) -> list[Rates]:
 
 def _rises(points: list[Rates]) -> bool:
     """Return whether W rises overall, and nowhere falls by more than its uncertainty explains."""
-    if points[-1].excess_rate < _LEAST_RISE * points[0].excess_rate:
+    if len(points) > 1 and points[-1].excess_rate < _LEAST_RISE * points[0].excess_rate:
         return False
     return all(
         low.excess_rate - high.excess_rate

@@ -100,7 +100,9 @@ async def run_checks(bench: Bench, report: Callable[[Result], object]) -> list[R
             try:
                 result = _judge(check, await check.measure(bench))
             except Rejected as reason:
-                result = Result(check.name, "fail", str(reason), check.remedy)
+                # A reason that knows its own remedy gives it after a semicolon.
+                summary, _, remedy = str(reason).partition("; ")
+                result = Result(check.name, "fail", summary, remedy or check.remedy)
             except InstrumentError as error:
                 result, broken = Result(check.name, "fail", str(error), _RECONNECT), check.name
             except SetupError as error:

@@ -15,8 +15,7 @@ from .finding import Finding
 _RETUNES = 8
 # In linewidths: too small to move the signal by itself.
 _NUDGE = 0.003
-# The controller rejects a sample whose level is this far off.
-_LEVEL_TOLERANCE = 0.04
+_LEVEL_TOLERANCE = 0.01
 _QUIET_STEPS = 30
 _COMPARISONS = 5
 # Of lock.max_sigma_nt. A comparison less certain than this shows nothing.
@@ -78,10 +77,12 @@ async def agreement(bench: Bench) -> Finding:
         free.append(fix)
         sigmas_hz.append(sigma_hz)
         locked.append(await bench.read_locked())
-    times_s, free_hz = np.transpose(free)
-    locked_s, locked_hz = np.transpose(locked)
+    times_s, free_hz, _ = np.transpose(free)
+    locked_s, locked_hz, unrest_hz = np.transpose(locked)
     errors_hz = np.interp(times_s, locked_s, locked_hz) - free_hz
-    scatter_hz = max(float(errors_hz.std(ddof=1)), float(np.mean(sigmas_hz)))
+    # A free precession catches hum at one instant, and so few of them can agree by chance.
+    expected_hz = math.hypot(np.mean(sigmas_hz), np.median(unrest_hz))
+    scatter_hz = max(float(errors_hz.std(ddof=1)), expected_hz)
     error_nt = float(errors_hz.mean()) / bench.gamma_hz_per_nt
     sigma_nt = scatter_hz / math.sqrt(_COMPARISONS) / bench.gamma_hz_per_nt
     limit_nt = bench.settings.lock.max_sigma_nt

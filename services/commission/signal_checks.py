@@ -12,6 +12,7 @@ from .finding import Finding
 # Any PLL follows this duty cycle, so a fault seen here is not the reference's.
 _EASY_DUTY = 0.25
 _LOW_DUTIES = (0.02, 0.01)
+_REPEATS = 3
 _MOST_OF_RANGE = 0.9
 _LEAST_SNR = 50.0
 # Loose, since the field moves meanwhile. A lock-in that has lost its reference is far beyond them.
@@ -72,14 +73,14 @@ async def pickup(bench: Bench) -> Finding:
 async def _reference_fault(bench: Bench, duty: float, gain_v: float) -> str:
     """Return what is wrong at a duty cycle, if anything."""
     # An oscillator that runs free at the right frequency shows only in a phase that slips.
-    first, second = await _resonate(bench, duty), await _resonate(bench, duty)
-    for level in first, second:
+    levels = [await _resonate(bench, duty) for _ in range(_REPEATS)]
+    for level in levels:
         ratio = abs(level.volts) / (gain_v * _model(bench, duty))
         if not 1 / _WORST_LEVEL_RATIO < ratio < _WORST_LEVEL_RATIO:
             return f"at {duty:.1%} the signal is {ratio:.0%} of the model's"
         if not level.steady:
             return f"at {duty:.1%} the signal is not steady"
-    slip = abs(cmath.phase(second.volts / first.volts))
+    slip = max(abs(cmath.phase(level.volts / levels[0].volts)) for level in levels)
     if slip > _WORST_SLIP_RAD:
         return f"at {duty:.1%} the phase slips by {math.degrees(slip):.0f}°"
     return ""

@@ -162,6 +162,7 @@ def test_a_sound_sensor_passes_with_true_figures_in_a_drifting_field(command):
         ("efid", Watched, "servo.min_hz=100e3", "outside servo.min_hz"),
         ("pump", Watched, "pump.max_v=0.2", "raise pump.max_v"),
         ("pump", Unplugged, "sim.seed=0", "does not rise"),
+        ("pump", Watched, "sim.input_range_v=0.19", "trace clips"),
         ("signal", Watched, "sim.input_range_v=0.5", "clip"),
         ("low_duty", FreeRunning, "sim.seed=0", "phase slips"),
         ("continuity", Resetting, "sim.seed=0", "servo.deadband_nt"),
