@@ -24,7 +24,7 @@ _MAX_READS = 12
 async def measure_dark(link: Link, dark_rate: float) -> Dark:
     """Measure the lock-in's offset, once the spins have come to rest."""
     window = await link.apply(replace(link.drive, duty=0.0))
-    block = await _gather(link, window, 12 / dark_rate)
+    block = await gather(link, window, 12 / dark_rate)
     volts = block.volts
     noise_v = float(volts.std(ddof=1)) / math.sqrt(2)
     return Dark(complex(volts.mean()), noise_v, bool(np.all(volts[1:] != volts[:-1])))
@@ -41,7 +41,7 @@ async def sweep(link: Link, servo: Servo, rates: Rates, dark: Dark, duty: float)
         centre_hz = servo.predict(sent_s + lead_s)
         pwm_hz = centre_hz + detuning * min(servo.width_hz, 0.15 * centre_hz)
         window = await link.apply(Drive(pwm_hz, duty, rates.pump_v))
-        block = await _gather(link, window, 3 / width)
+        block = await gather(link, window, 3 / width)
         block = replace(block, volts=block.volts - dark.offset_v)
         dwells.append(_equalise(block, pwm_hz, width, link.instrument.gapless))
         lead_s = float(dwells[-1].times_s.mean()) - sent_s
@@ -53,7 +53,7 @@ async def sweep(link: Link, servo: Servo, rates: Rates, dark: Dark, duty: float)
     return await asyncio.to_thread(circle.fit, dwells, rates, dark, duty)
 
 
-async def _gather(link: Link, window: Window, rest_s: float) -> Block:
+async def gather(link: Link, window: Window, rest_s: float) -> Block:
     """Return a run of sound samples from after a command has settled."""
     pending: Block | None = None
     until_s = window.done_s + rest_s

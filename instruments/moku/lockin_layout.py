@@ -22,7 +22,10 @@ _PLL_BANDWIDTHS = {"100kHz": 1e5, "10kHz": 1e4, "1kHz": 1e3, "100Hz": 1e2}
 
 
 class LockInLayout:
-    advice = f"if the PLL does not lock, raise moku.pll_settle_s, or {SCOPE_LAYOUT}"
+    advice = (
+        "if it clips, lower moku.gain_db; if the PLL does not lock, raise moku.pll_settle_s, "
+        f"or {SCOPE_LAYOUT}"
+    )
 
     def __init__(self, worker: Worker, ownership: Ownership, settings: Settings) -> None:
         self._worker = worker

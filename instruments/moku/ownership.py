@@ -33,7 +33,7 @@ class Ownership:
         self._worker = worker
         self._settings = settings
         self._device: Any = None
-        self._claimed_before = False
+        self._claimed_before = self._warned = False
         # What to do, in order, before letting go.
         self.farewells: list[Callable[[], object]] = []
 
@@ -81,8 +81,9 @@ class Ownership:
             await asyncio.wait([attempt])
         finally:
             await asyncio.wait([attempt])
-            if error := attempt.exception():
+            if (error := attempt.exception()) and not self._warned:
                 log.warning("the pump may still be on, and the Moku owned: %s", error)
+            self._warned = error is not None
 
     def _let_go(self) -> None:
         """End the session, or keep it and raise if the device cannot be reached."""

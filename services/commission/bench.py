@@ -16,7 +16,7 @@ from ...controller.reports import Readings, Report
 from ...controller.servo import Servo
 from ...controller.shots import Shots
 from ...controller.states import State
-from ...controller.sweep import _gather, measure_dark, sweep
+from ...controller.sweep import gather, measure_dark, sweep
 from ...controller.tracker import Tracker, resume
 from ...dsp import bloch, ridge
 from ...dsp.arrays import Complexes
@@ -139,7 +139,7 @@ class Bench:
         link = self.link
         window = await link.apply(drive)
         lit = drive.duty if drive.pump_v else 0.0
-        blocks = [await _gather(link, window, 9 / self.width(lit))]
+        blocks = [await gather(link, window, 9 / self.width(lit))]
         start_s = blocks[0].time_s
         while blocks[-1].end_s < start_s + AVERAGE_S:
             blocks.append(await link.read(start_s + AVERAGE_S))
