@@ -160,7 +160,10 @@ def cost_rows(records):
         "5 %, 150 MB",
         "{core:.1%}, {peak_mb:.0f} MB".format(**cost),
     )
-    yield "`run`: block to subscriber, 99th percentile", "2 ms", f"{1e3 * cost['latency_s']:.2f} ms"
+    latency = f"{1e3 * cost['median_s']:.2f}, {1e3 * cost['latency_s']:.2f} ms"
+    yield "`run`: block to subscriber, median and 99th percentile", "2 ms", latency
+    bare = "{:.2f}, {:.2f} ms".format(*1e3 * process.bare_latency_s(60))
+    yield "The same for a bare ZeroMQ pair on this machine", "", bare
     cost = process.run_cost(20, "sim.sample_rate_hz=100000")
     figures = "{valid_per_s:,.0f}/s, {gaps} gaps, {core:.0%} of a core".format(**cost)
     yield "`run` at 100 kSa/s: valid samples received", "all", figures

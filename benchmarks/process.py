@@ -35,6 +35,15 @@ atexit.register(lambda: open(os.environ["READY_FILE"], "w").write(json.dumps(rea
 main()
 """
 
+BARE_PUBLISHER = """
+import sys, time, zmq
+socket = zmq.Context().socket(zmq.PUB)
+socket.connect("tcp://127.0.0.1:" + sys.argv[1])
+while True:
+    time.sleep(0.1)
+    socket.send_string(repr(time.monotonic()))
+"""
+
 
 def finish(process):
     """Wait for a process; return its processor seconds and peak megabytes."""
@@ -80,6 +89,17 @@ def service(duration_s, *settings):
             yield process, socket, ready
 
 
+def bare_latency_s(duration_s):
+    """Return the median and 99th percentile for a publisher that does nothing else."""
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.subscribe("")
+        port = socket.bind_to_random_port("tcp://127.0.0.1")
+        with subprocess.Popen([sys.executable, "-c", BARE_PUBLISHER, str(port)]) as process:
+            latencies_s = [-float(socket.recv()) + time.monotonic() for _ in range(10 * duration_s)]
+            process.terminate()
+    return np.percentile(latencies_s, [50, 99])
+
+
 def run_cost(duration_s, *settings):
     """Return the share of a core, megabytes, the 99th percentile of latency, and what arrived."""
     arrivals, valid, lags_s, peak_mb, locked = {}, [], [], 0.0, None
@@ -105,6 +125,7 @@ def run_cost(duration_s, *settings):
     return {
         "core": (used[1] - locked[1]) / (used[0] - locked[0]),
         "peak_mb": peak_mb,
+        "median_s": float(np.median(latencies_s)),
         "latency_s": float(np.percentile(latencies_s, 99)),
         "valid_per_s": sum(valid) / (max(arrivals.values()) - min(arrivals.values())),
         "lag_s": max(lags_s[-50:]),

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..dsp import bloch
 from ..dsp.arrays import Complexes
@@ -74,12 +75,12 @@ class Calibration:
     time_s: float = 0.0
     trend: Trend | None = None
 
-    @property
+    @cached_property
     def width(self) -> float:
         """Γ, in rad/s."""
         return bloch.linewidth(self.rates.dark_rate, self.pumped_rate, self.duty)
 
-    @property
+    @cached_property
     def width_hz(self) -> float:
         return self.width / math.tau
 

@@ -63,7 +63,7 @@ class Calibrator:
     ) -> Calibration:
         """Calibrate again, moving to the ridge if that is worthwhile. May raise `Rejected`."""
         link = self._link
-        dark = await measure_dark(link, old.rates.dark_rate)
+        dark = await self._dark(old.rates.dark_rate)
         rates = await self._shots.measure(old.rates.pump_v, old.rates.dark_rate, old.pumped_rate)
         allowed = self._settings.calibration.optimize and link.now() >= self._moves_from_s
         if not ((self.optimiser.worthwhile(rates, old.duty) and allowed) or optimise):
@@ -88,7 +88,7 @@ class Calibrator:
 
     async def _acquire_once(self, pump_v: float, width_s: float) -> Calibration:
         rough = await self._shots.survey(pump_v, width_s)
-        dark = await measure_dark(self._link, rough.dark_rate)
+        dark = await self._dark(rough.dark_rate)
         pumped_rate = max(rough.pumped_rate, 2 * rough.dark_rate)
         rates = await self._shots.measure(pump_v, rough.dark_rate, pumped_rate)
         last = self.last
@@ -101,6 +101,16 @@ class Calibrator:
         else:
             rates, duty = await self.optimiser.tune(rates)
         return self._accept(await self._sweep(rates, dark, duty), "acquisition")
+
+    async def _dark(self, dark_rate: float) -> Dark:
+        dark = await measure_dark(self._link, dark_rate)
+        if (
+            self.last is not None
+            and self.last.dark.restless
+            and dark.noise_v < 1e-6 * self.last.dark.noise_v
+        ):
+            raise Rejected("the lock-in's data are frozen")
+        return dark
 
     async def _sweep(self, rates: Rates, dark: Dark, duty: float) -> Calibration:
         try:

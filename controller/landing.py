@@ -8,6 +8,7 @@ readings' uncertainty grows to the size of the step.
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -51,8 +52,10 @@ def find_landing(
     usable = np.isfinite(kinks)
     weights = np.ones(len(candidates))
     if usable.sum() > _ORDER:
-        shares = response.take(positions[low:high:stride] - candidates[:, None], mode="clip")
-        misfits = (kinks + step_hz * np.diff(shares, _ORDER))[:, usable]
+        starts = positions[low:high:stride][:-_ORDER][usable] + reach
+        misfits = kinks[usable] + step_hz * _kinks(equaliser).take(
+            starts - candidates[:, None], mode="clip"
+        )
         costs = np.einsum("ij,ij->i", misfits, misfits)
         best = costs.min()
         # Differences of neighbours are correlated, so a misfit counts as a few, not as many.
@@ -66,6 +69,15 @@ def find_landing(
     centred = positions - round(weights @ candidates[likely])
     later, earlier = (response.take(centred + shift, mode="clip") for shift in (FINE, -FINE))
     return Landing(share, share_sigma, np.abs(later - share) + np.abs(share - earlier))
+
+
+@lru_cache(maxsize=2)
+def _kinks(equaliser: Equaliser) -> Floats:
+    """Return the differences that a unit step makes, by the position of their last sample."""
+    kinks = np.pad(equaliser.step_response[0], _ORDER * FINE, "edge")
+    for _ in range(_ORDER):
+        kinks = kinks[FINE:] - kinks[:-FINE]
+    return kinks
 
 
 def leftover(larmor_hz: Floats, step_hz: Floats, pace: Floats) -> float | None:

@@ -17,6 +17,7 @@ from ..dsp.arrays import Floats
 _MEMORY_S = 0.06
 # Rise over scatter. A step in the field reaches 6 at most, and hum far less.
 _RAMP_CONTRAST = 6.5
+_AHEAD_S = 0.5
 
 
 class Servo:
@@ -83,7 +84,11 @@ class Servo:
         target_hz = self.predict(time_s)
         # Chasing what cannot be predicted, such as hum, would only add retunes.
         deadband_hz = max(self._deadband_hz, min(self._unrest_hz, self.width_hz / 2))
-        return target_hz if abs(target_hz - pwm_hz) > deadband_hz else None
+        if abs(target_hz - pwm_hz) <= deadband_hz:
+            return None
+        # Aim ahead of a steady drift, so that the next retune is the whole band away.
+        most_hz = 0.8 * self._deadband_hz
+        return self._limit(target_hz + min(max(self.rate_hz_per_s * _AHEAD_S, -most_hz), most_hz))
 
     def _is_ramp(self, slope: float, span_s: float, scatter_hz: float) -> bool:
         """Return whether a slope stands out, and has either lasted or is too steep to wait for."""

@@ -38,7 +38,7 @@ class Tracker:
         self._max_sigma_hz = settings.lock.max_sigma_nt * self._gamma_hz_per_nt
         self._until_s = link.now() + 2 * _HURRIED_BLOCK_S
         reach_s = TRACKING_RANGE * calibration.width_hz / self._gamma_hz_per_nt / _STEEPEST_NT_PER_S
-        self._calm_s = min(max(reach_s / 2.5, 3 * _HURRIED_BLOCK_S), _CALM_BLOCK_S)
+        self._calm_s = min(max(reach_s / 1.8, 3 * _HURRIED_BLOCK_S), _CALM_BLOCK_S)
         self._cycle_s, self._latency_s = self._calm_s, 0.0
         self._sound_s = self._turned_s = link.now()
         self._misses = 0
@@ -61,15 +61,14 @@ class Tracker:
         update = estimator.update(block)
         now_s = link.now()
         latest = update.latest
-        if len(latest.larmor_hz):
-            stride = round(update.step_s / update.dt_s)
-            larmor_hz = latest.larmor_hz[::stride]
-            self._servo.observe(
-                latest.time_s + update.step_s * np.arange(len(larmor_hz)), larmor_hz
-            )
         sound = bool(np.isfinite(latest.bias_hz).any())
         self._sound_s, self._misses = (now_s, 0) if sound else (self._sound_s, self._misses + 1)
+        # Readings go out first, unless the doubt about their time needs the servo's latest rate.
+        if block.time_sigma_s:
+            self._observe(update)
         self._judge(update, sound, block.time_sigma_s)
+        if not block.time_sigma_s:
+            self._observe(update)
 
         self._cycle_s, self._turned_s = now_s - self._turned_s, now_s
         width_hz = estimator.calibration.width_hz
@@ -92,6 +91,15 @@ class Tracker:
         if self._link.state == State.LOCKED:
             self._link.enter(State.LOST)
             self._link.announce("lock_lost", self.estimator.health.complaint or "no data")
+
+    def _observe(self, update: Update) -> None:
+        latest = update.latest
+        if len(latest.larmor_hz):
+            stride = round(update.step_s / update.dt_s)
+            larmor_hz = latest.larmor_hz[::stride]
+            self._servo.observe(
+                latest.time_s + update.step_s * np.arange(len(larmor_hz)), larmor_hz
+            )
 
     def _judge(self, update: Update, sound: bool, time_sigma_s: float) -> None:
         """Report the readings that can be trusted, and let the state follow the signal."""

@@ -20,7 +20,8 @@ from ..instruments.clock import VirtualClock
 from ..instruments.sim.instrument import SimulatedInstrument, Truth
 
 # Readings are scored in batches of this length, which costs less than block by block.
-_BATCH_S = 1.0
+_BATCH_S = 4.0
+_BATCH_SAMPLES = 4000
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,9 @@ class Simulation:
             return
         self._batch.append(report)
         over = report.time_s + report.dt_s * len(report.field_nt) >= self._end_s
-        if over or report.time_s >= self._batch[0].time_s + _BATCH_S:
+        if over or report.time_s >= self._batch[0].time_s + min(
+            _BATCH_S, _BATCH_SAMPLES * report.dt_s
+        ):
             self._deliver(over)
             self._batch = []
         if over:

@@ -23,7 +23,7 @@ class LockIn:
         self._random = random
         self._steps = math.ceil(_STEPS_PER_CORNER * lowpass.corner_hz * dt_s - 1e-9)
         self.step_s = dt_s / self._steps
-        self._taps = lowpass.taps(self.step_s)
+        self._taps = lowpass.taps(self.step_s)[::-1].astype(complex)
         self._offset_v = settings.lockin_offset_v * cmath.exp(1j * random.uniform(0, math.tau))
         self._history = self._noise(len(self._taps) - 1)
         self._until_sample = 0
@@ -52,7 +52,11 @@ class LockIn:
         """Filter the next steps, and return the samples that fall among them."""
         joined = np.concatenate((self._history, mixed))
         self._history = joined[len(mixed) :]
-        samples = np.convolve(joined, self._taps, "valid")[self._until_sample :: self._steps]
+        # One row of the filter's inputs for each sample, without a copy.
+        count = len(range(self._until_sample, len(mixed), self._steps))
+        size, first = joined.itemsize, min(self._until_sample, len(mixed))
+        shape, strides = (count, len(self._taps)), (size * self._steps, size)
+        samples = np.vecdot(self._taps, np.ndarray(shape, complex, joined, size * first, strides))
         self._until_sample = (self._until_sample - len(mixed)) % self._steps
         return samples + self._offset_v
 

@@ -10,12 +10,19 @@ the decay that the pulses add beyond their average. A step may therefore span an
 """
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.blas import ztbsv  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...dsp import bloch
 from ...dsp.arrays import Complexes, Floats, Values
+
+# Over this share of a linewidth, a cubic is within 1e-8 of the exact terms, and far quicker.
+_NARROW = 0.03
+_NODES = np.cos(np.arange(1, 8, 2) * math.pi / 8)
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 
 
 class Spins:
@@ -35,26 +42,37 @@ class Spins:
     ) -> Complexes:
         """Take a step per element of `larmor_hz`, and return each one's mean lock-in response."""
         pumped_rate = dark_rate + excess_rate
-        cycle = bloch.Cycle(dark_rate, pumped_rate, larmor_hz, pwm_hz, duty)
-        harmonic = np.rint(larmor_hz / pwm_hz)
-        if harmonic.min() == harmonic.max():
-            harmonic = harmonic[0]
         width = bloch.linewidth(dark_rate, pumped_rate, duty)
-        exponent = (larmor_hz - harmonic * pwm_hz) * (1j * math.tau * step_s) - width * step_s
-        decay = np.exp(exponent)
+        low_hz, high_hz = larmor_hz.min(), larmor_hz.max()
+        harmonic = round(low_hz / pwm_hz)
+        if harmonic != round(high_hz / pwm_hz):
+            harmonic = np.rint(larmor_hz / pwm_hz)
+
+        def terms(at_hz: Floats) -> Complexes:
+            cycle = bloch.Cycle(dark_rate, pumped_rate, at_hz, pwm_hz, duty)
+            exponent = (at_hz - harmonic * pwm_hz) * (1j * math.tau * step_s) - width * step_s
+            decay = np.exp(exponent)
+            return np.array([decay, (1 - decay) * cycle.rise, 1 / exponent, cycle.response()])
+
+        steady = np.ndim(width) == np.ndim(harmonic) == 0
+        if steady and math.tau * (high_hz - low_hz) < _NARROW * width:
+            decay, gain, mean, response = _cubic(terms, larmor_hz, low_hz, high_hz)
+        else:
+            decay, gain, mean, response = terms(larmor_hz)
 
         # u[n+1] − decay[n] u[n] = (1 − decay[n]) P0[n] is a bidiagonal system.
         band = np.empty((2, len(decay) + 1), complex, order="F")
         band[1, :-1] = -decay
-        source = np.concatenate(([self.state], (1 - decay) * cycle.rise))
+        source = np.concatenate(([self.state], gain))
         states = ztbsv(1, band, source, lower=1, diag=1, overwrite_x=1)
         self.state = complex(states[-1])
 
-        departure = (states[1:] - states[:-1]) / exponent
+        departure = (states[1:] - states[:-1]) * mean
         depth = excess_rate / pwm_hz
-        forward = _ripple(1 - harmonic, depth, duty) * departure
-        backward = _ripple(-1 - harmonic, depth, duty) * departure
-        return cycle.response() + forward - np.conj(backward)
+        ripple = _steady_ripple if steady else _ripple
+        forward = ripple(1 - harmonic, depth, duty) * departure
+        backward = ripple(-1 - harmonic, depth, duty) * departure
+        return response + forward - np.conj(backward)
 
     def pulse(
         self,
@@ -78,6 +96,18 @@ class Spins:
         return bloch.dark_transient(dark_rate, pulse_hz, dark_s, lit) * np.exp(1j * math.tau * slip)
 
 
+def _cubic(
+    function: Callable[[Floats], Complexes], points: Floats, low: float, high: float
+) -> Complexes:
+    """Evaluate a smooth function at many close points, from its values at four."""
+    middle, reach = (low + high) / 2, (high - low) / 2 + 1e-6
+    powers = np.empty((4, len(points)), complex)
+    powers[0], powers[1] = 1, (points - middle) / reach
+    powers[2] = powers[1] * powers[1]
+    powers[3] = powers[2] * powers[1]
+    return function(middle + reach * _NODES) @ _TO_POWERS @ powers
+
+
 def _ripple(order: Values, depth: Values, duty: float) -> Values:
     """Return a Fourier coefficient of g, where `depth` is (W − W0) T."""
     spin = 1j * math.tau * order
@@ -85,3 +115,6 @@ def _ripple(order: Values, depth: Values, duty: float) -> Values:
     depth, duty = depth + 1e-12, min(max(duty, 1e-12), 1 - 1e-12)
     lit = depth * (1 - duty) + spin
     return -np.expm1(-lit * duty) * depth / (lit * (depth * duty - spin))
+
+
+_steady_ripple = lru_cache(maxsize=4)(_ripple)

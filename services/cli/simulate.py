@@ -57,7 +57,7 @@ def simulate(
         sinks: list[Sink] = []
         if out is not None:
             try:
-                sinks.append(SimulationCsv(stack.enter_context(out.open("w", encoding="utf-8"))))
+                sinks.append(SimulationCsv(stack.enter_context(out.open("wb"))))
             except OSError as error:
                 fail(f"cannot write {out}: {error.strerror}")
         advance = stack.enter_context(progress_bar("Simulating", duration))

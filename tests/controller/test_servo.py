@@ -24,7 +24,7 @@ def hum(t):
 
 
 def test_a_ramp_is_followed_without_lag():
-    times_s, drives_hz, _ = follow(lambda t: 4e4 + 7000 * t, 1)
+    times_s, drives_hz, _ = follow(lambda t: 4e4 + 7000 * t, 1, deadband_nt=0)
     assert drives_hz[3:] == pytest.approx(4e4 + 7000 * times_s[3:], abs=0.01)
 
 

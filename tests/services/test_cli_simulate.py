@@ -6,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from bellbloom.services.cli.main import app
+from bellbloom.services.simulation_csv import _decimal
 
 
 def bellbloom(*arguments):
@@ -38,6 +39,13 @@ def test_the_summary_is_that_of_the_rows(ramp, tmp_path):
     assert summary["valid_fraction"] == len(valid) / len(rows)
     assert summary["lock_time_s"] == pytest.approx(float(valid[0]["time_s"]) - 98)
     assert (summary["calibrations"], summary["relocks"]) == (1, 0)
+
+
+def test_numbers_are_written_as_python_writes_them():
+    values = np.append(10 ** np.random.default_rng(0).uniform(-8, 6, 500), [0, 9.9999999, 1e4])
+    for places in 1, 4, 6:
+        written = [bytes(row[row != 0]).decode() for row in _decimal(values, places)]
+        assert written == [f"{value:.{places}f}" for value in values]
 
 
 def test_filtered_rows(ramp, tmp_path):
