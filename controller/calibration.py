@@ -36,11 +36,16 @@ class Rates:
 
 @dataclass(frozen=True)
 class Dark:
-    """The lock-in's output with no pump. `restless` says that it never repeats a value."""
+    """The lock-in's output with no pump. `repeats` is the share equal to the sample before."""
 
     offset_v: complex
     noise_v: float
-    restless: bool
+    repeats: float
+
+    @property
+    def restless(self) -> bool:
+        """Whether the noise is so far above the last bit that a repeated value means a fault."""
+        return self.repeats == 0
 
 
 @dataclass(frozen=True)

@@ -104,11 +104,7 @@ class Calibrator:
 
     async def _dark(self, dark_rate: float) -> Dark:
         dark = await measure_dark(self._link, dark_rate)
-        if (
-            self.last is not None
-            and self.last.dark.restless
-            and dark.noise_v < 1e-6 * self.last.dark.noise_v
-        ):
+        if self.last is not None and self.last.dark.restless and dark.repeats > 0.7:
             raise Rejected("the lock-in's data are frozen")
         return dark
 

@@ -27,7 +27,7 @@ async def measure_dark(link: Link, dark_rate: float) -> Dark:
     block = await gather(link, window, 12 / dark_rate)
     volts = block.volts
     noise_v = float(volts.std(ddof=1)) / math.sqrt(2)
-    return Dark(complex(volts.mean()), noise_v, bool(np.all(volts[1:] != volts[:-1])))
+    return Dark(complex(volts.mean()), noise_v, float(np.mean(volts[1:] == volts[:-1])))
 
 
 async def sweep(link: Link, servo: Servo, rates: Rates, dark: Dark, duty: float) -> Calibration:
