@@ -1,5 +1,7 @@
 """The closed loop from power-up onwards: acquire, track, calibrate, and recover."""
 
+from enum import StrEnum
+
 from ..config.settings import ControlSettings
 from .calibration import Calibration, Rejected
 from .calibrator import Calibrator
@@ -17,6 +19,16 @@ _MAX_BACKOFF_S = 4.0
 _HOLD_CONFIRM_S = 5.0
 
 
+class Action(StrEnum):
+    """What an operator may ask for."""
+
+    CALIBRATE = "calibrate"
+    OPTIMIZE = "optimize"
+    RELOCK = "relock"
+    HOLD = "hold"
+    TRACK = "track"
+
+
 class Controller:
     """Drive one instrument, and tell `listener` everything that comes of it."""
 
@@ -28,8 +40,21 @@ class Controller:
         self._servo = Servo(settings.servo, settings.sensor.gamma_hz_per_nt)
         self._calibrator = Calibrator(self._link, self._servo, settings)
         self._schedule = Schedule(settings)
-        self._hold = settings.servo.hold
+        self.holding = settings.servo.hold
         self._held_hz: float | None = None
+        self._requests: set[Action] = set()
+
+    def request(self, action: Action) -> None:
+        """Do something at the loop's next turn, or raise ValueError with why not."""
+        state = self._link.state
+        if action in (Action.HOLD, Action.TRACK):
+            if self.holding != (action == Action.HOLD):
+                self.holding = not self.holding
+                self._held_hz = self._link.drive.pwm_hz if state == State.LOCKED else None
+        elif state in (State.ACQUIRING, State.FAULT):
+            raise ValueError(f"cannot {action} while the state is {state}; a new lock does it all")
+        else:
+            self._requests.add(action)
 
     async def run(self) -> None:
         """Run until cancelled. However it ends, the pump is switched off."""
@@ -62,12 +87,17 @@ class Controller:
         """Track and calibrate until a loss of lock is confirmed."""
         link, servo = self._link, self._servo
         self._schedule.succeeded(link.now())
+        self._requests.clear()
         tracker = await self._start(calibration)
         link.announce("lock_acquired", f"resonance at {calibration.pwm_hz:.1f} Hz")
         confirm_s = self._settings.lock.confirm_s
-        while tracker.unsound_s < max(confirm_s, _HOLD_CONFIRM_S * self._hold):
+        while tracker.unsound_s < max(confirm_s, _HOLD_CONFIRM_S * self.holding):
+            if Action.RELOCK in self._requests:
+                self._held_hz = None
+                tracker.declare_lost("a relock was requested")
+                return
             saturated = servo.saturated
-            await tracker.turn(self._hold)
+            await tracker.turn(self.holding)
             if servo.saturated and not saturated:
                 link.announce(
                     "limit_reached", "the resonance has left servo.min_hz to servo.max_hz"
@@ -77,6 +107,8 @@ class Controller:
             reason = self._schedule.reason(
                 link.now(), tracker.estimator, link.drive.pwm_hz, tracker.racing
             )
+            if self._requests - {Action.RELOCK}:
+                reason = "request"
             if reason is not None:
                 tracker = await self._calibrate(tracker, reason)
         tracker.declare_lost()
@@ -84,10 +116,12 @@ class Controller:
     async def _calibrate(self, tracker: Tracker, reason: str) -> Tracker:
         """Return a tracker on a new calibration or, if that is rejected, on the last good one."""
         link, old = self._link, tracker.estimator
+        optimise = Action.OPTIMIZE in self._requests
+        self._requests &= {Action.RELOCK}
         link.enter(State.CALIBRATING)
         try:
             new = await self._calibrator.recalibrate(
-                old.calibration, old.health.level, reason, False
+                old.calibration, old.health.level, reason, optimise
             )
         except Rejected as why:
             link.announce("calibration_rejected", why)
@@ -103,7 +137,7 @@ class Controller:
         settled = link.drive.duty == calibration.duty and calibration is self._calibrator.last
         settled = settled and abs(link.drive.pwm_hz - calibration.pwm_hz) < calibration.width_hz / 2
         pwm_hz = link.drive.pwm_hz if settled else self._servo.predict(link.now())
-        if self._hold:
+        if self.holding:
             pwm_hz = self._held_hz = self._held_hz or pwm_hz
         await resume(link, calibration, pwm_hz)
         link.enter(State.LOCKED)

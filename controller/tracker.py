@@ -86,11 +86,11 @@ class Tracker:
             self._latency_s = 0.8 * (window.done_s - window.sent_s)
             self._until_s = max(self._until_s, estimator.retuned(pwm_hz, window))
 
-    def declare_lost(self) -> None:
+    def declare_lost(self, reason: str = "") -> None:
         """Leave the locked state, and say why."""
         if self._link.state == State.LOCKED:
             self._link.enter(State.LOST)
-            self._link.announce("lock_lost", self.estimator.health.complaint or "no data")
+            self._link.announce("lock_lost", reason or self.estimator.health.complaint or "no data")
 
     def _observe(self, update: Update) -> None:
         latest = update.latest
