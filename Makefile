@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench ridge clean
+.PHONY: run test lint bench soak ridge clean
 
 run: .venv/.run
 	@$(BIN)/bellbloom run --config config/demo.toml
@@ -16,6 +16,11 @@ lint: .venv/.test .venv/.lint
 
 bench: .venv/.test
 	PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/bench.py $(OPTIONS)
+
+soak: .venv/.test
+	for trial in benchmarks/soak_*.py; do \
+		PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python $$trial || exit; \
+	done
 
 ridge: .venv/.run
 	$(BIN)/bellbloom ridge --rebuild

@@ -10,6 +10,7 @@ from .budget import find_trend
 from .calibration import Calibration, Dark, Rates, Rejected
 from .delay import refine_delay
 from .link import Link
+from .memory import Memory
 from .optimiser import Optimiser
 from .reports import Calibrated
 from .servo import Servo
@@ -39,6 +40,19 @@ class Calibrator:
         self.optimiser = Optimiser(link, self._shots, settings.pump)
         self.pump_v = _FIRST_POWER * settings.pump.max_v
         self._moves_from_s = -math.inf
+        self._unverified: Memory | None = None
+
+    @property
+    def memory(self) -> Memory | None:
+        if (last := self.last) is None:
+            return None
+        points = list(self.optimiser.curve.points)
+        return Memory(last.rates.dark_rate, last.pumped_rate, last.rates.pump_v, points)
+
+    def recall(self, memory: Memory) -> None:
+        """Begin at an earlier run's pump voltage. Its curve is used once an eFID agrees with it."""
+        self._unverified = memory
+        self.pump_v = min(memory.pump_v, self._settings.pump.max_v)
 
     async def acquire(self) -> Calibration:
         """Find the resonance with no hint of the field, trying until it works."""
@@ -91,6 +105,7 @@ class Calibrator:
         dark = await self._dark(rough.dark_rate)
         pumped_rate = max(rough.pumped_rate, 2 * rough.dark_rate)
         rates = await self._shots.measure(pump_v, rough.dark_rate, pumped_rate)
+        self._verify_memory(rates)
         last = self.last
         if last is not None and not self._settings.calibration.optimize:
             if pump_v != last.rates.pump_v:
@@ -101,6 +116,19 @@ class Calibrator:
         else:
             rates, duty = await self.optimiser.tune(rates)
         return self._accept(await self._sweep(rates, dark, duty), "acquisition")
+
+    def _verify_memory(self, rates: Rates) -> None:
+        memory, self._unverified = self._unverified, None
+        if memory is None:
+            return
+        if memory.matches(rates):
+            for point in memory.pump_curve:
+                self.optimiser.curve.learn(*point)
+            self._link.announce("warm_start", "the saved calibration agrees with a fresh eFID")
+        else:
+            self._link.announce(
+                "warm_start_refused", "the sensor differs from its saved calibration"
+            )
 
     async def _dark(self, dark_rate: float) -> Dark:
         dark = await measure_dark(self._link, dark_rate)

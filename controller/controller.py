@@ -7,6 +7,7 @@ from .calibration import Calibration, Rejected
 from .calibrator import Calibrator
 from .instrument import Instrument, InstrumentError
 from .link import Link
+from .memory import Memory
 from .reports import Listener, StateChange
 from .schedule import Schedule
 from .servo import Servo
@@ -43,6 +44,15 @@ class Controller:
         self.holding = settings.servo.hold
         self._held_hz: float | None = None
         self._requests: set[Action] = set()
+
+    @property
+    def memory(self) -> Memory | None:
+        """What a later run could `recall`."""
+        return self._calibrator.memory
+
+    def recall(self, memory: Memory) -> None:
+        """Start warm. Call this before `run`."""
+        self._calibrator.recall(memory)
 
     def request(self, action: Action) -> None:
         """Do something at the loop's next turn, or raise ValueError with why not."""

@@ -16,9 +16,9 @@ class PumpCurve:
     points with straight lines in √(W − W0), and extends its end segments.
     """
 
-    def __init__(self, points: list[tuple[float, float]] | None = None) -> None:
+    def __init__(self) -> None:
         # Pairs of voltage and W − W0, the latest last.
-        self.points = points or []
+        self.points: list[tuple[float, float]] = []
 
     def learn(self, pump_v: float, excess_rate: float) -> None:
         """Add a measurement. A repeat at the latest voltage shows how the whole laser has faded."""

@@ -23,7 +23,7 @@ class Publisher:
         self._encoder = encoder
         self._outputs = outputs
         self._decimator = Decimator(settings.output.rate_hz, settings.lock.max_sigma_nt)
-        self._started_s = clock.now()
+        self._started_s = clock.instrument_now()
         self._state = State.ACQUIRING
         self._latest: Readings | None = None
         self._calibration: dict[str, object] | None = None
@@ -31,6 +31,11 @@ class Publisher:
 
     def report(self, report: Report) -> None:
         """Publish what follows from a report."""
+        if isinstance(report, Readings) and (step_s := self._clock.follow(report.dt_s / 2)):
+            self.flush()  # No reading may mix samples from before and after.
+            self.report(
+                Event(report.time_s, "clock_step", f"the system clock moved {step_s:+.3f} s")
+            )
         time_s = self._clock.unix(report.time_s)
         match report:
             case Readings():
@@ -70,7 +75,7 @@ class Publisher:
         return {
             "time": now_s,
             "state": self._state,
-            "uptime_s": now_s - self._started_s,
+            "uptime_s": self._clock.instrument_now() - self._started_s,
             "pwm_hz": latest and latest.drive.pwm_hz,
             "duty": latest and latest.drive.duty,
             "pump_v": latest and latest.drive.pump_v,

@@ -8,13 +8,14 @@ from typing import Any
 from ..config.settings import Settings
 from ..controller.controller import Controller
 from ..controller.instrument import Instrument
-from ..controller.reports import Event, Report
+from ..controller.reports import Calibrated, Event, Report
 from .broker import Broker
 from .clock import UnixClock
 from .messages import Encoder
 from .mqtt_output import MqttOutput
 from .output import Output
 from .publisher import Publisher
+from .warm_start import WarmStart
 from .zmq_output import ZmqOutput
 
 STATUS_INTERVAL_S = 1.0
@@ -45,6 +46,11 @@ class Service:
         clock = UnixClock(instrument.now, wall_clock)
         self._publisher = Publisher(settings, clock, encoder, self._outputs)
         self._announce("started", f"publishing on {zeromq.address}")
+        self._warm_start: WarmStart | None = None
+        if folder := settings.archive.directory:
+            self._warm_start = WarmStart(folder, settings.sensor.name, self._announce)
+            if memory := self._warm_start.load():
+                self._controller.recall(memory)
 
     def stop(self) -> None:
         """Ask `run` to end. Asking again does no harm."""
@@ -60,6 +66,8 @@ class Service:
             self._start("status", self._beat()),
             self._start("control", self._controller.run()),
         ]
+        if self._warm_start:
+            sources.append(self._start("warm start", self._warm_start.run()))
         try:
             await self._stopping.wait()
         finally:
@@ -79,6 +87,8 @@ class Service:
 
     def _listen(self, report: Report) -> None:
         self._guarded(self._publisher.report, report)
+        if isinstance(report, Calibrated) and self._warm_start and self._controller.memory:
+            self._warm_start.remember(self._controller.memory)
 
     def _announce(self, name: str, reason: str) -> None:
         self._listen(Event(self._instrument.now(), name, reason))

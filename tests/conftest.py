@@ -18,3 +18,9 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data files are not beside this clone")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _private_state(tmp_path_factory, monkeypatch):
+    """Keep default archives and calibrations out of the user's own state folder."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bellbloom.controller.controller import Action
 from bellbloom.dsp import ridge
 from bellbloom.formats.field import read_field_record
 from support.runs import GAMMA, record, sensor, simulate
@@ -94,3 +95,26 @@ def test_the_steepest_minute_of_a_real_storm(shared_data):
     assert run.score["valid_fraction"] > 0.95
     assert run.score["rms_error_nt"] < 0.1
     assert run.within_sigma() > 0.95
+
+
+def test_an_operator_steers_the_loop():
+    script = {0.1: "calibrate", 1: "calibrate", 2: "hold", 3: "track", 4: "optimize", 5: "relock"}
+    refusals = []
+
+    def tamper(simulation):
+        def steer(report):
+            if script and report.time_s >= min(script):
+                try:
+                    simulation.controller.request(Action(script.pop(min(script))))
+                except ValueError as error:
+                    refusals.append(str(error))
+
+        simulation._listeners = [*simulation._listeners, steer]
+
+    run = simulate(6.2, record([0, 10], [5e4, 5e4 + 100]), tamper=tamper)
+    assert "acquiring" in refusals[0]
+    assert [c.reason for c in run.calibrations] == ["acquisition", *["request"] * 2, "acquisition"]
+    assert len(set(run.pwm_hz[run.between(2.3, 3)])) == 1
+    assert len(set(run.pwm_hz[run.between(3.3, 4)])) > 2
+    assert run.valid[-1]
+    assert run.worst_nt() < 0.1

@@ -43,7 +43,8 @@ def scripted(monkeypatch):
 def make_service(mqtt_url=None, **outputs):
     address = f"tcp://127.0.0.1:{free_port()}"
     settings = Settings(zmq={"publish": address}, mqtt={"url": mqtt_url})
-    return Service(settings, VirtualClock(), lambda: 1e9, outputs)
+    clock = VirtualClock()
+    return Service(settings, clock, lambda: 1e9 + clock.now(), outputs)
 
 
 async def test_a_stop_closes_the_instrument_then_flushes_then_says_offline():
