@@ -144,7 +144,13 @@ class MqttSettings(Section):
 
 class ArchiveSettings(Section):
     directory: Path | None = Field(default_factory=lambda: user_state_path("bellbloom", False))
-    """Folder for readings and the last calibration"""
+    """Folder for readings and the last calibration; `none` keeps neither"""
+    samples: bool = False
+    """Keep the full-rate samples too"""
+    keep_days: float = Field(default=365.0, gt=0, le=1e6)
+    """Days of recording that are kept"""
+    max_mb: float = Field(default=5000.0, ge=2, le=1e9)
+    """Most megabytes that one sensor's archive takes, its log included"""
 
 
 class StationSettings(Section):

@@ -1,7 +1,8 @@
 """Publish to an MQTT broker at QoS 1, through any number of outages.
 
 Many messages are in flight at once, so the round trip does not limit the rate. Those that were not
-acknowledged when a connection broke go first on the next.
+acknowledged when a connection broke go first on the next. Readings that have waited long are left
+to the backlog, if there is one, and follow in small batches beside the live ones.
 """
 
 import asyncio
@@ -12,26 +13,40 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import aiomqtt
+from pydantic_core import from_json
 
 from .broker import Broker
 from .messages import Encoder, Kind, Message
-from .output import Outbox
+from .output import Backlog, Outbox
 
 RETAINED = {Kind.STATUS, Kind.CALIBRATION}
 WINDOW_BYTES = 128_000
 ACK_TIMEOUT_S = 30.0
 FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 10.0
+# This many readings wait in memory although the backlog has them, so a short outage keeps order.
+LIVE_READINGS = 100
+# A live message never waits behind more than one batch, and the pause spares loop and subscribers.
+BATCH_READINGS = 50
+BATCH_PAUSE_S = 0.05
+BACKLOG_POLL_S = 0.5
 
 
 class MqttOutput:
     def __init__(
-        self, broker: Broker, encoder: Encoder, samples: bool, announce: Callable[[str, str], None]
+        self,
+        broker: Broker,
+        encoder: Encoder,
+        samples: bool,
+        announce: Callable[[str, str], None],
+        backlog: Backlog | None = None,
     ) -> None:
         """Prepare to connect; `announce` is told the name and reason of each change of the link."""
         self._broker = broker
         self._samples = samples
         self._announce = announce
+        self._backlog = backlog
+        self._left_to_backlog_seq = 0
         # The same on each attempt, so that the broker ends a stale connection before the new one.
         self._identifier = f"bb{encoder.run}"
         will = encoder.last_will()
@@ -49,12 +64,33 @@ class MqttOutput:
 
     def put(self, message: Message) -> None:
         if self._samples or message.kind is not Kind.SAMPLES:
+            dropped = self._outbox.dropped
             self._outbox.put(message)
+            if self._backlog and message.kind is Kind.FIELD:
+                self._shed(self._backlog, message, self._outbox.dropped > dropped)
 
     def finish(self, last: Message) -> None:
         self._outbox.finish(last)
 
     async def run(self) -> None:
+        try:
+            await self._persist()
+        finally:
+            if self._backlog:
+                self._backlog.release()
+
+    def _shed(self, backlog: Backlog, newest: Message, overflowed: bool) -> None:
+        """Leave to the backlog the oldest of the waiting readings, whose `seq` are consecutive."""
+        waiting = self._outbox.count(Kind.FIELD)
+        if waiting > LIVE_READINGS:
+            seq = from_json(newest.body)["seq"] - waiting
+            if overflowed:
+                self._left_to_backlog_seq = seq
+            while self._outbox.count(Kind.FIELD) > LIVE_READINGS and backlog.holds(seq + 1):
+                self._outbox.pop(Kind.FIELD)
+                self._left_to_backlog_seq = seq = seq + 1
+
+    async def _persist(self) -> None:
         retry_s = FIRST_RETRY_S
         while True:
             began_s = time.monotonic()
@@ -92,18 +128,31 @@ class MqttOutput:
             self._in_flight, self._in_flight_bytes = {}, 0
             for message in again:
                 self._launch(tasks, client, message)
+            forward = tasks.create_task(self._forward(tasks, client))
             while message := await self._outbox.get():
                 self._launch(tasks, client, message)
                 await self._drain_to(WINDOW_BYTES)
+            forward.cancel()
             await self._drain_to(0)
             watch.cancel()
 
-    def _launch(self, tasks: asyncio.TaskGroup, client: aiomqtt.Client, message: Message) -> None:
+    async def _forward(self, tasks: asyncio.TaskGroup, client: aiomqtt.Client) -> None:
+        while self._backlog:
+            batch = await self._backlog.next_unsent(self._left_to_backlog_seq, BATCH_READINGS)
+            if self._outbox.finished.is_set():
+                return  # Nothing may follow the last message; the next run sends these.
+            if batch:
+                await asyncio.wait([self._launch(tasks, client, message) for message in batch])
+            await asyncio.sleep(BATCH_PAUSE_S if batch else BACKLOG_POLL_S)
+
+    def _launch(
+        self, tasks: asyncio.TaskGroup, client: aiomqtt.Client, message: Message
+    ) -> asyncio.Task[None]:
         self._in_flight[message] = None
         self._in_flight_bytes += len(message.body)
         if message.kind is Kind.CALIBRATION:
             self._calibration = message
-        tasks.create_task(self._publish(client, message))
+        return tasks.create_task(self._publish(client, message))
 
     async def _publish(self, client: aiomqtt.Client, message: Message) -> None:
         retain = message.kind in RETAINED
@@ -111,6 +160,8 @@ class MqttOutput:
         del self._in_flight[message]
         self._in_flight_bytes -= len(message.body)
         self._acknowledged.set()
+        if self._backlog and message.kind is Kind.FIELD:
+            self._backlog.acknowledge(message)
 
     async def _drain_to(self, limit_bytes: int) -> None:
         while self._in_flight_bytes > limit_bytes:

@@ -31,6 +31,24 @@ class Output(Protocol):
         """Deliver until the last message is out. A flush that takes too long is cancelled."""
 
 
+class Backlog(Protocol):
+    """A store of `field` messages that knows which of them a broker has yet to acknowledge."""
+
+    def holds(self, seq: int) -> bool:
+        """Say whether a reading of this run is safely stored."""
+        ...
+
+    def acknowledge(self, message: Message) -> None:
+        """Note, without waiting, that the broker has a reading."""
+
+    async def next_unsent(self, up_to_seq: int, count: int) -> list[Message]:
+        """Return unsent readings, each once: of earlier runs, then of this one up to a `seq`."""
+        ...
+
+    def release(self) -> None:
+        """Note that no more acknowledgements will come."""
+
+
 class Outbox:
     """A queue for one reader, in which each kind has its own room and loses its oldest first.
 
@@ -53,7 +71,7 @@ class Outbox:
         queue.append((next(self._turns), message))
         self._bytes[message.kind] += len(message.body) + OVERHEAD_BYTES
         while self._bytes[message.kind] > self._limit and len(queue) > 1:
-            self._pop(message.kind)
+            self.pop(message.kind)
             self.dropped += 1
         self._changed.set()
 
@@ -70,9 +88,20 @@ class Outbox:
                 return last
             self._changed.clear()
             await self._changed.wait()
-        return self._pop(min(waiting, key=lambda k: (k is Kind.SAMPLES, self._queues[k][0][0])))
+        return self.pop(min(waiting, key=lambda k: (k is Kind.SAMPLES, self._queues[k][0][0])))
 
-    def _pop(self, kind: Kind) -> Message:
+    def take_all(self) -> list[Message]:
+        """Return all that waits, but for the last message, in the order in which it came."""
+        waiting = sorted(itertools.chain.from_iterable(self._queues.values()))
+        self._queues.clear()
+        self._bytes.clear()
+        return [message for _, message in waiting]
+
+    def count(self, kind: Kind) -> int:
+        return len(self._queues[kind])
+
+    def pop(self, kind: Kind) -> Message:
+        """Take the oldest message of a kind out of its turn."""
         _, message = self._queues[kind].popleft()
         self._bytes[kind] -= len(message.body) + OVERHEAD_BYTES
         return message

@@ -1,0 +1,120 @@
+"""The stored format, and how to recognise it. docs/archive.md describes it for other programs."""
+
+import sqlite3
+from pathlib import Path
+
+VERSION = 1
+APPLICATION_ID = int.from_bytes(b"BlBm")
+SUFFIX = ".sqlite"
+PAGE_BYTES = 4096
+# A state is stored as its place in this list, so new ones go at the end.
+STATES = ("acquiring", "locked", "calibrating", "lost", "fault")
+# The `source` of runs whose dates are a record's, and say nothing of their age.
+SIMULATE = "simulate"
+FIELD_DTYPE, SIGMA_DTYPE = "<f8", "<f4"
+
+SCHEMA = f"""
+PRAGMA page_size = {PAGE_BYTES};
+PRAGMA auto_vacuum = INCREMENTAL;
+BEGIN;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+CREATE TABLE runs (
+    run INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, sensor TEXT NOT NULL,
+    schema INTEGER NOT NULL, source TEXT NOT NULL, rate_hz REAL NOT NULL
+);
+CREATE TABLE readings (
+    run INTEGER, seq INTEGER, time REAL NOT NULL, field_nt REAL, sigma_nt REAL,
+    state INTEGER NOT NULL, PRIMARY KEY (run, seq)
+) WITHOUT ROWID;
+CREATE TABLE samples (
+    run INTEGER, seq INTEGER, time REAL NOT NULL, after_reading INTEGER NOT NULL,
+    dt_s REAL NOT NULL, field_nt BLOB NOT NULL, sigma_nt BLOB NOT NULL, state INTEGER NOT NULL,
+    PRIMARY KEY (run, seq)
+);
+CREATE TABLE calibrations (
+    run INTEGER, seq INTEGER, time REAL NOT NULL, after_reading INTEGER NOT NULL,
+    body TEXT NOT NULL, PRIMARY KEY (run, seq)
+);
+CREATE TABLE events (
+    run INTEGER, seq INTEGER, time REAL NOT NULL, after_reading INTEGER NOT NULL,
+    body TEXT NOT NULL, PRIMARY KEY (run, seq)
+);
+CREATE TABLE unsent (
+    run INTEGER, first_seq INTEGER, last_seq INTEGER NOT NULL, PRIMARY KEY (run, first_seq)
+) WITHOUT ROWID;
+CREATE INDEX readings_by_time ON readings (time);
+CREATE INDEX samples_by_time ON samples (time, run, seq);
+CREATE INDEX calibrations_by_time ON calibrations (time, run, seq);
+CREATE INDEX events_by_time ON events (time, run, seq);
+COMMIT;
+PRAGMA journal_mode = WAL;
+"""
+
+
+class ArchiveError(Exception):
+    """An archive cannot be used. The message names the file, the cause and the remedy."""
+
+
+class DamageError(Exception):
+    """A file is not as this program left it, although SQLite has no complaint."""
+
+
+def is_damage(error: BaseException) -> bool:
+    return isinstance(error, DamageError) or has_code(
+        error, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
+    )
+
+
+def has_code(error: BaseException, *codes: int) -> bool:
+    """Say whether an error is SQLite's, with one of these primary result codes."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in codes
+
+
+def companion(path: Path, ending: str) -> Path:
+    return path.with_name(path.name + ending)
+
+
+def size_bytes(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return 0
+
+
+def open_to_read(path: Path) -> sqlite3.Connection:
+    """Open an archive of a format that we know, in a way that cannot change it."""
+    try:
+        return _open(path, "")
+    except sqlite3.OperationalError as error:
+        if not has_code(error, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+            raise
+    # The log's shared index is absent and cannot be made, so no writer has the file open.
+    if size_bytes(companion(path, "-wal")):
+        return _open(path, "&vfs=unix-none", "PRAGMA locking_mode = EXCLUSIVE")
+    return _open(path, "&immutable=1")
+
+
+def _open(path: Path, options: str, setup: str = "") -> sqlite3.Connection:
+    db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{options}", uri=True)
+    try:
+        db.execute(setup)
+        _identify(db, path)
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def _identify(db: sqlite3.Connection, path: Path) -> None:
+    (application,) = db.execute("PRAGMA application_id").fetchone()
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    if application == APPLICATION_ID and version > VERSION:
+        raise ArchiveError(
+            f"{path} has archive format {version}, and this bellbloom knows format {VERSION}; "
+            "upgrade bellbloom, or use another folder"
+        )
+    if not db.execute("SELECT 1 FROM sqlite_master").fetchall():
+        raise DamageError("the file is empty")
+    if application != APPLICATION_ID:
+        raise ArchiveError(f"{path} is another program's database; use another file or folder")

@@ -1,0 +1,161 @@
+"""Read an archive by time range, in constant memory, whether or not a service is writing it.
+
+Times are Unix seconds, and a range includes its start but not its end. Rows come in order of time.
+After the system clock has stepped back, two rows may have the same time.
+"""
+
+import json
+import math
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ...dsp.arrays import Flags, Floats
+from .format import (
+    FIELD_DTYPE,
+    SIGMA_DTYPE,
+    SUFFIX,
+    ArchiveError,
+    DamageError,
+    is_damage,
+    open_to_read,
+)
+
+_READINGS_A_PAGE = 10_000
+_BLOCKS_A_PAGE = 100
+
+
+class Chunk(NamedTuple):
+    """Consecutive readings, at least one. Field and sigma are NaN where `valid` is false."""
+
+    time_s: Floats
+    field_nt: Floats
+    sigma_nt: Floats
+    valid: Flags
+
+
+class ArchiveReader:
+    """A context manager. Whatever goes wrong is an `ArchiveError`."""
+
+    def __init__(self, source: Path | str, sensor: str | None = None) -> None:
+        """Open a file, or the one in a folder; `sensor` chooses among several."""
+        self.path = Path(source)
+        try:
+            self.path = _locate(self.path, sensor)
+            self._db = open_to_read(self.path)
+        except (OSError, sqlite3.Error, DamageError) as error:
+            raise self._explain(error) from None
+        try:
+            if sensor and self.sensor not in (sensor, None):
+                raise ArchiveError(f"{self.path} holds the sensor {self.sensor}, not {sensor}")
+        except ArchiveError:
+            self._db.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._db.close()
+
+    @property
+    def sensor(self) -> str | None:
+        return self._query("SELECT (SELECT sensor FROM runs ORDER BY run DESC)")[0][0]
+
+    def sources(self) -> set[str]:
+        """Return what made the runs: `moku`, `sim` or `simulate`."""
+        return {source for (source,) in self._query("SELECT source FROM runs")}
+
+    def rates_hz(self) -> list[float]:
+        """Return the rates at which readings were stored, from the lowest."""
+        used = "EXISTS (SELECT 1 FROM readings WHERE readings.run = runs.run)"
+        return sorted({rate for (rate,) in self._query(f"SELECT rate_hz FROM runs WHERE {used}")})
+
+    def span(self) -> tuple[float, float] | None:
+        """Return the times of the earliest and the latest reading, if there is any."""
+        query = "SELECT (SELECT min(time) FROM readings), (SELECT max(time) FROM readings)"
+        ((first_s, last_s),) = self._query(query)
+        return None if first_s is None else (first_s, last_s)
+
+    def readings(self, start_s: float = -math.inf, end_s: float = math.inf) -> Iterator[Chunk]:
+        for page in self._pages("readings", "field_nt, sigma_nt", start_s, end_s, _READINGS_A_PAGE):
+            time_s, _, _, field_nt, sigma_nt = np.array(page, float).T.copy()
+            yield Chunk(time_s, field_nt, sigma_nt, np.isfinite(field_nt))
+
+    def samples(self, start_s: float = -math.inf, end_s: float = math.inf) -> Iterator[Chunk]:
+        """Yield the full-rate samples, if `archive.samples` kept any, block after block."""
+        ((before_s,),) = self._query("SELECT max(time) FROM samples WHERE time <= ?", start_s)
+        from_s = start_s if before_s is None else before_s
+        for page in self._pages(
+            "samples", "dt_s, field_nt, sigma_nt", from_s, end_s, _BLOCKS_A_PAGE
+        ):
+            table = np.hstack([_unpack(row[0], *row[3:]) for row in page])
+            time_s, field_nt, sigma_nt = table[:, (start_s <= table[0]) & (table[0] < end_s)]
+            if len(time_s):
+                yield Chunk(time_s, field_nt, sigma_nt, np.isfinite(field_nt))
+
+    def calibrations(
+        self, start_s: float = -math.inf, end_s: float = math.inf
+    ) -> Iterator[dict[str, Any]]:
+        """Yield the bodies of `calibration` messages."""
+        return self._bodies("calibrations", start_s, end_s)
+
+    def events(
+        self, start_s: float = -math.inf, end_s: float = math.inf
+    ) -> Iterator[dict[str, Any]]:
+        """Yield the bodies of `event` messages."""
+        return self._bodies("events", start_s, end_s)
+
+    def _bodies(self, table: str, start_s: float, end_s: float) -> Iterator[dict[str, Any]]:
+        for page in self._pages(table, "body", start_s, end_s, _BLOCKS_A_PAGE):
+            yield from (json.loads(row[-1]) for row in page)
+
+    def _pages(
+        self, table: str, columns: str, start_s: float, end_s: float, count: int
+    ) -> Iterator[list[tuple]]:
+        """Ask anew for each page: a transaction left open would make the writer's log grow."""
+        query = f"""SELECT time, run, seq, {columns} FROM {table}
+            WHERE (time, run, seq) > (?, ?, ?) AND time < ? ORDER BY time, run, seq LIMIT {count}"""
+        after = start_s, 0, 0
+        while page := self._query(query, *after, end_s):
+            yield page
+            if len(page) < count:
+                return
+            after = page[-1][:3]
+
+    def _query(self, query: str, *values: float) -> list[tuple]:
+        try:
+            return self._db.execute(query, values).fetchall()
+        except sqlite3.Error as error:
+            raise self._explain(error) from None
+
+    def _explain(self, error: Exception) -> ArchiveError:
+        if is_damage(error):
+            return ArchiveError(
+                f"{self.path} is damaged or is not an archive ({error}); if it is one, the "
+                "`.recover` command of sqlite3 may save its rows"
+            )
+        cause = getattr(error, "strerror", None) or error
+        return ArchiveError(f"cannot read {self.path}: {cause}; check the path and its permissions")
+
+
+def _locate(source: Path, sensor: str | None) -> Path:
+    source.stat()
+    if not source.is_dir():
+        return source
+    found = {path.stem: path for path in sorted(source.iterdir()) if path.suffix == SUFFIX}
+    if not found:
+        raise ArchiveError(f"{source} holds no *{SUFFIX} file; give the archive.directory of a run")
+    if sensor is None and len(found) == 1:
+        return found.popitem()[1]
+    if sensor is None or sensor not in found:
+        raise ArchiveError(f"{source} holds {', '.join(found)}; choose one with --sensor")
+    return found[sensor]
+
+
+def _unpack(time_s: float, dt_s: float, field: bytes, sigma: bytes) -> Floats:
+    field_nt, sigma_nt = np.frombuffer(field, FIELD_DTYPE), np.frombuffer(sigma, SIGMA_DTYPE)
+    return np.array([time_s + dt_s * np.arange(len(field_nt)), field_nt, sigma_nt])
