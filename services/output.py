@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 from collections import Counter, defaultdict, deque
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from .messages import Kind, Message
 
@@ -29,6 +29,15 @@ class Output(Protocol):
 
     async def run(self) -> None:
         """Deliver until the last message is out. A flush that takes too long is cancelled."""
+
+
+@runtime_checkable
+class Alarming(Protocol):
+    """An output that may need an operator's attention."""
+
+    def alarms(self) -> list[str]:
+        """Return a sentence for each thing that is wrong now."""
+        ...
 
 
 class Backlog(Protocol):

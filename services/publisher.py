@@ -9,7 +9,7 @@ from ..controller.states import State
 from ..dsp.decimate import Decimator, Interval
 from .clock import UnixClock
 from .messages import OFFLINE, Encoder, Kind
-from .output import Output
+from .output import Alarming, Output
 
 # ZeroMQ bounds its queues in messages, so only a bound on their size bounds memory: 20 kB each.
 MAX_SAMPLES = 500
@@ -72,6 +72,7 @@ class Publisher:
 
     def _status(self) -> dict[str, object]:
         now_s, latest = self._clock.now(), self._latest
+        alarming = (output for output in self._outputs.values() if isinstance(output, Alarming))
         return {
             "time": now_s,
             "state": self._state,
@@ -81,6 +82,7 @@ class Publisher:
             "pump_v": latest and latest.drive.pump_v,
             "signal_v": latest and latest.signal_v,
             "dropped": {name: output.dropped for name, output in self._outputs.items()},
+            "alarms": [alarm for output in alarming for alarm in output.alarms()],
             "calibrations": self._calibrations,
             # ZeroMQ retains nothing, and sending the message again would repeat its `seq`.
             "calibration": self._calibration,

@@ -9,6 +9,7 @@ from ..config.settings import Settings
 from ..controller.controller import Controller
 from ..controller.instrument import Instrument
 from ..controller.reports import Calibrated, Event, Report
+from .archive.output import ArchiveOutput
 from .broker import Broker
 from .clock import UnixClock
 from .messages import Encoder
@@ -37,12 +38,17 @@ class Service:
         self._controller = Controller(instrument, settings.control, self._listen)
         encoder = Encoder(settings.sensor.name)
         self._outputs = dict(extra_outputs or {})
+        archive = None
+        if settings.archive.directory:
+            self._outputs["archive"] = archive = ArchiveOutput(settings, encoder, self._announce)
         if settings.mqtt.url:
             broker = Broker.from_url(settings.mqtt.url)
             self._outputs["mqtt"] = MqttOutput(
-                broker, encoder, settings.mqtt.samples, self._announce
+                broker, encoder, settings.mqtt.samples, self._announce, archive
             )
         self._outputs["zmq"] = zeromq = ZmqOutput(settings.zmq.publish)
+        if archive:
+            archive.open()
         clock = UnixClock(instrument.now, wall_clock)
         self._publisher = Publisher(settings, clock, encoder, self._outputs)
         self._announce("started", f"publishing on {zeromq.address}")

@@ -20,6 +20,7 @@ from .store import Key, Run
 from .writer import DISK_ERRORS, Writer, cause
 
 COMMIT_S = 0.4
+RETRY_S = 2.0
 QUEUE_BYTES = 4_000_000
 # Forgetting an acknowledgement costs no more than a repeat.
 _ACKNOWLEDGEMENTS = 20_000
@@ -75,8 +76,9 @@ class ArchiveOutput:
         try:
             while not self._outbox.finished.is_set():
                 await self._commit()
-                await _wait(self._outbox.finished, COMMIT_S)
-            await self._commit()
+                await _wait(self._outbox.finished, RETRY_S if self._trouble else COMMIT_S)
+            for _ in range(2):  # The first may only repeat a batch that failed.
+                await self._commit()
             if self._forwarding:
                 await _wait(self._released, _LAST_ACKNOWLEDGEMENTS_S)
             await self._commit()

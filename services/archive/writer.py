@@ -31,7 +31,7 @@ class Writer:
         self.pruned = False
         self.pruned_unsent = 0
         self._settings, self._run = settings, run
-        self._turn = threading.Lock()
+        self._turn = threading.RLock()
         self._claim: sqlite3.Connection | None = None
         self._store: Store | None = None
         self._opened: os.stat_result | None = None
@@ -57,7 +57,11 @@ class Writer:
             self._use(lambda store: store.acknowledge(delivered))
 
     def next_unsent(self, up_to_seq: int, count: int) -> list[Message]:
-        return self._use(lambda store: store.next_unsent(up_to_seq, count))
+        """See `Store.next_unsent`. Opening the file is left to those who write."""
+        with self._turn:
+            if self._store is None:
+                raise OSError("the archive is not open")
+            return self._use(lambda store: store.next_unsent(up_to_seq, count))
 
     def _use(self, action: Callable[[Store], T]) -> T:
         with self._turn:

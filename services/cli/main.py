@@ -2,7 +2,7 @@
 
 import typer
 
-from . import commission, emulate, model, run, simulate
+from . import commission, emulate, export, model, run, simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
 
@@ -14,6 +14,7 @@ def bellbloom() -> None:
 
 app.command()(run.run)
 app.command()(simulate.simulate)
+app.command()(export.export)
 app.command()(emulate.emulate)
 app.command()(commission.check)
 app.command()(commission.scan)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ...formats.field import FieldRecord
 
 _DEFAULT_DURATION_S = 10.0
+_FAILURES = ("acquisition_failed", "lock_lost", "readings_withheld")
 
 
 def simulate(
@@ -31,6 +32,9 @@ def simulate(
     rate: Annotated[
         float | None, typer.Option(metavar="HZ", help="Write filtered rows at this rate.")
     ] = None,
+    archive: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write an archive, with the record's dates.")
+    ] = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
@@ -38,8 +42,10 @@ def simulate(
     """Run the controller on the simulated sensor, as fast as it can go, and score it."""
     import asyncio
 
-    from ...controller.reports import Event, Report
+    from ...controller.reports import Event, Listener, Report
+    from ..archive.format import ArchiveError
     from ..simulation import Simulation, Sink
+    from ..simulation_archive import SimulationArchive
     from ..simulation_csv import SimulationCsv
     from .progress import progress_bar
 
@@ -55,6 +61,15 @@ def simulate(
 
     with ExitStack() as stack:
         sinks: list[Sink] = []
+        listeners: list[Listener] = []
+        stored = None
+        if archive is not None:
+            span_s = start, start + duration
+            stored = SimulationArchive(settings, archive, record and record.start, span_s, rate)
+            try:
+                listeners.append(stack.enter_context(stored))
+            except ArchiveError as error:
+                fail(error)
         if out is not None:
             try:
                 sinks.append(SimulationCsv(stack.enter_context(out.open("wb"))))
@@ -65,15 +80,21 @@ def simulate(
 
         def follow(report: Report) -> None:
             advance(report.time_s - start)
-            if isinstance(report, Event) and report.name == "acquisition_failed":
+            if isinstance(report, Event) and report.name in _FAILURES:
                 failures[:] = [report.reason]
 
-        simulation = Simulation(settings, record, start, duration, sinks, rate, [follow])
+        simulation = Simulation(
+            settings, record, start, duration, sinks, rate, [follow, *listeners]
+        )
         try:
             summary = asyncio.run(simulation.run())
             stack.close()
         except OSError as error:
             fail(f"cannot write {out}: {error.strerror}", FAILURE)
+        except ArchiveError as error:
+            fail(error, FAILURE)
+    for note in stored.notes() if stored else ():
+        typer.echo(f"note: {note}", err=True)
     if summary["lock_time_s"] is None:
         why = failures[0] if failures else "the run may be too short"
         typer.echo(f"note: no valid reading: {why}", err=True)

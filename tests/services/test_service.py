@@ -57,7 +57,7 @@ async def test_a_stop_closes_the_instrument_then_flushes_then_says_offline():
     assert len(recorder.bodies("field")) == 10
     _, last = recorder.received[-1]
     assert (last["state"], last["reason"], last["time"]) == ("offline", "stopped", 1e9 + 2)
-    assert last["dropped"] == {"recorder": 0, "zmq": 0}
+    assert last["dropped"] == {"recorder": 0, "archive": 0, "zmq": 0}
 
 
 async def test_a_controller_that_gives_up_ends_the_service(monkeypatch):
