@@ -92,6 +92,11 @@ class Budget:
             self._explained = 0.0
         self._doubtful = abs(drift - self._explained) + _TREND_DOUBT * abs(self._explained)
 
+    @property
+    def _drift(self) -> float:
+        """The drift in doubt, by the level or by the linewidth, whichever shows more."""
+        return max(self._doubtful, self.width_error / self._worst.width)
+
     def correct(self, detuning_hz: Values, leverage: Values) -> Values:
         """Return a detuning less the drift's expected effect. `leverage` is 1 + x²."""
         if not self._explained:
@@ -103,11 +108,11 @@ class Budget:
         """Return the uncertainty of a reading taken on resonance."""
         calibration = self._calibration
         lag = math.tau * (pwm_hz - calibration.pwm_hz) * calibration.delay_sigma_s
-        phase = math.hypot(calibration.phase_sigma, lag, self._worst.phase * self._doubtful)
+        phase = math.hypot(calibration.phase_sigma, lag, self._worst.phase * self._drift)
         return phase * self._width_hz
 
     def bias_hz(self, pwm_hz: float, detuning_hz: Values, leverage: Values) -> Values:
         """Return the uncertainty of readings at any detuning."""
-        drift = self._worst.width * self._doubtful
-        width = math.hypot(self._calibration.width_sigma, drift, self.width_error, _INVERSION_ERROR)
+        drift = self._worst.width * self._drift
+        width = math.hypot(self._calibration.width_sigma, drift, _INVERSION_ERROR)
         return np.hypot(self.resonant_hz(pwm_hz) * leverage, width * detuning_hz)

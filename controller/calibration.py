@@ -12,6 +12,10 @@ class Rejected(Exception):
     """A measurement cannot be trusted. The message is the reason."""
 
 
+class Contradicted(Rejected):
+    """A calibration failed, but got far enough to show that the last one no longer holds."""
+
+
 @dataclass(frozen=True)
 class Rates:
     """The combined result of some eFID shots at one pump voltage."""
@@ -41,11 +45,8 @@ class Dark:
     offset_v: complex
     noise_v: float
     repeats: float
-
-    @property
-    def restless(self) -> bool:
-        """Whether the noise is so far above the last bit that a repeated value means a fault."""
-        return self.repeats == 0
+    # The noise is so far above the last bit that a repeated value means a fault.
+    restless: bool
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ import math
 from dataclasses import replace
 
 from ..config.settings import ControlSettings
+from ..dsp import bloch
 from .budget import find_trend
-from .calibration import Calibration, Dark, Rates, Rejected
+from .calibration import Calibration, Contradicted, Dark, Rates, Rejected
 from .delay import refine_delay
 from .link import Link
 from .memory import Memory
@@ -26,6 +27,8 @@ _RETRY_S = 0.05
 # A move is undone if the slope falls to this share, and no other is tried for a while.
 _SLOPE_FLOOR = 0.93
 _MOVE_HOLDOFF_S = 600.0
+# A relative change of Γ, beyond what the level's drift explains, that voids a calibration.
+_WIDTH_SURPRISE = 0.1
 
 
 class Calibrator:
@@ -40,6 +43,7 @@ class Calibrator:
         self.optimiser = Optimiser(link, self._shots, settings.pump)
         self.pump_v = _FIRST_POWER * settings.pump.max_v
         self._moves_from_s = -math.inf
+        self._retried = False
         self._unverified: Memory | None = None
 
     @property
@@ -76,14 +80,24 @@ class Calibrator:
         self, old: Calibration, level: float, reason: str, optimise: bool
     ) -> Calibration:
         """Calibrate again, moving to the ridge if that is worthwhile. May raise `Rejected`."""
-        link = self._link
         dark = await self._dark(old.rates.dark_rate)
         rates = await self._shots.measure(old.rates.pump_v, old.rates.dark_rate, old.pumped_rate)
-        allowed = self._settings.calibration.optimize and link.now() >= self._moves_from_s
-        if not ((self.optimiser.worthwhile(rates, old.duty) and allowed) or optimise):
-            new = await self._sweep(rates, dark, old.duty)
-            return self._accept(replace(new, trend=find_trend(old, level, new)), reason)
+        allowed = self._settings.calibration.optimize and self._link.now() >= self._moves_from_s
+        try:
+            if (self.optimiser.worthwhile(rates, old.duty) and allowed) or optimise:
+                new = await self._move(old, level, rates, dark)
+            else:
+                new = await self._sweep(rates, dark, old.duty)
+        except Rejected as why:
+            width = bloch.linewidth(rates.dark_rate, rates.pumped_rate, old.duty)
+            if abs(math.log(width / old.width)) > _WIDTH_SURPRISE + abs(math.log(level)):
+                raise Contradicted(why) from why
+            raise
+        return self._accept(replace(new, trend=find_trend(old, level, new)), reason)
 
+    async def _move(self, old: Calibration, level: float, rates: Rates, dark: Dark) -> Calibration:
+        """Calibrate on the ridge or, if the slope is lower there, back at the old point."""
+        link = self._link
         moved, duty = await self.optimiser.tune(rates)
         new = await self._sweep(moved, dark, duty)
         # The old point's slope as of now: its amplitude was tracked, and its width just measured.
@@ -98,7 +112,7 @@ class Calibrator:
             self._moves_from_s = link.now() + _MOVE_HOLDOFF_S
             rates = await self._shots.measure(rates.pump_v, rates.dark_rate, rates.pumped_rate)
             new = await self._sweep(rates, dark, old.duty)
-        return self._accept(replace(new, trend=find_trend(old, level, new)), reason)
+        return new
 
     async def _acquire_once(self, pump_v: float, width_s: float) -> Calibration:
         rough = await self._shots.survey(pump_v, width_s)
@@ -142,7 +156,11 @@ class Calibrator:
         except Rejected as reason:
             raise Rejected(f"{reason}; {self._link.instrument.lockin_advice}") from reason
         bias_nt = found.phase_sigma * found.width_hz / self._settings.sensor.gamma_hz_per_nt
-        if bias_nt > self._settings.lock.max_sigma_nt / 2 and found.phase_sigma > found.noise_floor:
+        # One far worse than the last is tried once more; after that the world may just be worse.
+        worse = self.last is not None and found.phase_sigma > 10 * self.last.phase_sigma
+        self._retried = worse and not self._retried
+        limit_nt = self._settings.lock.max_sigma_nt * (0.05 if self._retried else 0.5)
+        if bias_nt > limit_nt and found.phase_sigma > found.noise_floor:
             raise Rejected(
                 f"the sweep was disturbed, and leaves the phase uncertain by {bias_nt:.2g} nT"
             )

@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 from ..config.settings import ControlSettings
-from .calibration import Calibration, Rejected
+from .calibration import Calibration, Contradicted, Rejected
 from .calibrator import Calibrator
 from .instrument import Instrument, InstrumentError
 from .link import Link
@@ -120,11 +120,15 @@ class Controller:
             if self._requests - {Action.RELOCK}:
                 reason = "request"
             if reason is not None:
-                tracker = await self._calibrate(tracker, reason)
+                if (renewed := await self._calibrate(tracker, reason)) is None:
+                    link.enter(State.LOST)
+                    link.announce("lock_lost", "the cell no longer matches its last calibration")
+                    return
+                tracker = renewed
         tracker.declare_lost()
 
-    async def _calibrate(self, tracker: Tracker, reason: str) -> Tracker:
-        """Return a tracker on a new calibration or, if that is rejected, on the last good one."""
+    async def _calibrate(self, tracker: Tracker, reason: str) -> Tracker | None:
+        """Return a tracker on a new calibration, or else on the last one if that still holds."""
         link, old = self._link, tracker.estimator
         optimise = Action.OPTIMIZE in self._requests
         self._requests &= {Action.RELOCK}
@@ -135,6 +139,8 @@ class Controller:
             )
         except Rejected as why:
             link.announce("calibration_rejected", why)
+            if isinstance(why, Contradicted):
+                return None
             self._schedule.failed(link.now())
             tracker = await self._start(old.calibration)
             tracker.estimator.health, tracker.estimator.budget = old.health, old.budget
@@ -144,9 +150,9 @@ class Controller:
 
     async def _start(self, calibration: Calibration) -> Tracker:
         link = self._link
-        settled = link.drive.duty == calibration.duty and calibration is self._calibrator.last
-        settled = settled and abs(link.drive.pwm_hz - calibration.pwm_hz) < calibration.width_hz / 2
-        pwm_hz = link.drive.pwm_hz if settled else self._servo.predict(link.now())
+        pwm_hz = self._servo.predict(link.now())
+        if link.drive.duty and abs(link.drive.pwm_hz - pwm_hz) < calibration.width_hz / 2:
+            pwm_hz = link.drive.pwm_hz  # A sweep ends on resonance, which saves a command.
         if self.holding:
             pwm_hz = self._held_hz = self._held_hz or pwm_hz
         await resume(link, calibration, pwm_hz)

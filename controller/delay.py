@@ -13,11 +13,12 @@ _PHASE_WANDER = 1e-3
 def refine_delay(old: Calibration | None, new: Calibration) -> Calibration:
     """Improve the sweep's delay by the eFID's, and by the phase's change since `old`."""
     # The oscilloscope's delay is far better known, but need not be the lock-in's. So it is
-    # taken only where the sweep agrees, and the sweep's sigma stays.
+    # taken only where the sweep nearly agrees, with a sigma that covers both.
     rates = new.rates
-    agrees = abs(rates.delay_s - new.delay_s) < 3 * new.delay_sigma_s
-    if agrees and rates.delay_sigma_s < new.delay_sigma_s:
-        new = replace(new, delay_s=rates.delay_s)
+    apart_s = abs(rates.delay_s - new.delay_s)
+    if rates.delay_sigma_s < new.delay_sigma_s and apart_s < 10 * new.delay_sigma_s:
+        sigma_s = max(new.delay_sigma_s, apart_s / 2)
+        new = replace(new, delay_s=rates.delay_s, delay_sigma_s=sigma_s)
     if old is None or old.mirrored != new.mirrored:
         return new
     span = math.tau * (new.pwm_hz - old.pwm_hz)

@@ -15,7 +15,10 @@ from .lineshape import Lineshape
 
 # A sixth difference ignores whatever the sample rate resolves. Scaled so, it is about the error
 # that the equaliser makes beside a step.
-_ROUGHNESS = 0.04 * np.array([1.0, -6, 15, -20, 15, -6, 1])
+# The odd part is in quadrature, so that a fast tone does not pass at its zero crossings.
+_ROUGHNESS = 0.04 * np.array([1, -6, 15, -20, 15, -6, 1]) + 0.03j * np.array(
+    [1, -4, 5, 0, -5, 4, -1]
+)
 _ROUGHNESS_NOISE = 6 * float(np.linalg.norm(_ROUGHNESS))
 _ROUGHNESS_REACH = len(_ROUGHNESS) // 2
 
@@ -92,7 +95,11 @@ class Estimator:
         if len(larmor_hz):
             # NaN spreads through this filter, which keeps a guard around every fault.
             roughness_hz = np.abs(np.correlate(rows[0], equaliser.kernel(_ROUGHNESS), "valid"))
-            bias_hz = np.hypot(bias_hz, np.maximum(roughness_hz - _ROUGHNESS_NOISE * noise_hz, 0))
+            excess_hz = np.maximum(roughness_hz - _ROUGHNESS_NOISE * noise_hz, 0)
+            if np.count_nonzero(excess_hz > 0) > 0.8 * len(excess_hz) > 4 * reach:
+                # Not a step but a tone near half the sample rate, which hides between samples.
+                excess_hz = np.maximum(excess_hz, np.nanmedian(excess_hz))
+            bias_hz = np.hypot(bias_hz, excess_hz)
         final = Estimates(final_s, larmor_hz, noise_hz, bias_hz)
         floor_hz = self._floor_hz * equaliser.noise_gain
         return Update(final, Estimates(time_s, *fresh), block.dt_s, equaliser.step_s, floor_hz)
@@ -128,8 +135,8 @@ class Estimator:
                 )
         self.health.learn(rows[_LEVEL, steady], rows[_LEVERAGE, steady], equaliser.stride)
         self.budget.drifted(self.health.level, time_s)
-        rows[_LEVERAGE] *= self.health.noise / self.health.level * self.calibration.width_hz
-        return rows[:_LEVEL]
+        noise_hz = self.health.noise / self.health.level * self.calibration.width_hz
+        return np.array([rows[_LARMOR], noise_hz * rows[_LEVERAGE], rows[_BIAS]])
 
     def _read(self, shape: Lineshape, z: Complexes, u: Complexes) -> Floats:
         """Return rows of Larmor frequency, leverage, bias and level, for a known drive."""
@@ -182,7 +189,9 @@ class Estimator:
         """Any trace of a retune that is left in the readings is an error in the linewidth."""
         error = leftover(larmor_hz[::stride], step_hz[::stride], pace[::stride])
         if error is not None:
-            self.budget.width_error += (error - self.budget.width_error) / 2
+            self.budget.width_error += (error - self.budget.width_error) * (
+                1 if error > self.budget.width_error else 0.3
+            )
 
 
 def _describe(signal: complex) -> str:

@@ -18,6 +18,8 @@ from ..dsp.regression import regress
 from .instrument import Window
 
 _ORDER = 4
+# Of such a difference of unit white noise.
+_KINK_VARIANCE = math.comb(2 * _ORDER, _ORDER)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def find_landing(
         costs = np.einsum("ij,ij->i", misfits, misfits)
         best = costs.min()
         # Differences of neighbours are correlated, so a misfit counts as a few, not as many.
-        weights = np.exp((best - costs) / (best + 140 * noise_hz**2 + 1e-24))
+        weights = np.exp((best - costs) / (best + 2 * _KINK_VARIANCE * noise_hz**2 + 1e-24))
 
     likely = weights > 1e-6
     weights = weights[likely] / weights[likely].sum()
@@ -92,4 +94,4 @@ def leftover(larmor_hz: Floats, step_hz: Floats, pace: Floats) -> float | None:
     fit = regress(columns, larmor_hz[clear] - larmor_hz[clear][0], runs)
     if fit.sigmas[0] > 0.03:
         return None
-    return max(0.0, abs(fit.values[0]) - 3 * fit.sigmas[0])
+    return max(0.0, abs(fit.values[0]) - 4 * fit.sigmas[0])

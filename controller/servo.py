@@ -7,6 +7,7 @@ accuracy and the detuning that remains is part of the reading anyway.
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ..dsp.arrays import Floats
 _MEMORY_S = 0.06
 # Rise over scatter. A step in the field reaches 6 at most, and hum far less.
 _RAMP_CONTRAST = 6.5
+_BASELINE_S = 0.08
 _AHEAD_S = 0.5
 
 
@@ -35,6 +37,7 @@ class Servo:
         self.rate_hz_per_s = rate_hz_per_s
         self.slope_hz_per_s = rate_hz_per_s
         self._unrest_hz = 0.0
+        self._means: deque[tuple[float, float]] = deque()
         self._recent = np.empty((2, 0))
         self.saturated = False
 
@@ -66,7 +69,7 @@ class Servo:
         span_s = now_s - recent[0, 0]
         expected_hz = self._setpoint_hz + self.rate_hz_per_s * (centre_s - self._time_s)
         error_hz = mean_hz - expected_hz
-        if self._is_ramp(slope, span_s, scatter_hz):
+        if self._is_ramp(slope, self._advance(centre_s, mean_hz), span_s, scatter_hz):
             setpoint_hz, self.rate_hz_per_s = mean_hz, slope
         else:
             setpoint_hz = expected_hz + self._settings.kp * error_hz
@@ -90,15 +93,21 @@ class Servo:
         most_hz = 0.8 * self._deadband_hz
         return self._limit(target_hz + min(max(self.rate_hz_per_s * _AHEAD_S, -most_hz), most_hz))
 
-    def _is_ramp(self, slope: float, span_s: float, scatter_hz: float) -> bool:
+    def _advance(self, time_s: float, mean_hz: float) -> float:
+        """Return how fast the mean has moved, over longer than an oscillation looks like a ramp."""
+        means = self._means
+        while len(means) > 1 and means[1][0] <= time_s - _BASELINE_S:
+            means.popleft()
+        then_s, then_hz = means[0] if means else (time_s, mean_hz)
+        means.append((time_s, mean_hz))
+        return (mean_hz - then_hz) / (time_s - then_s) if time_s > then_s else self.rate_hz_per_s
+
+    def _is_ramp(self, slope: float, advance: float, span_s: float, scatter_hz: float) -> bool:
         """Return whether a slope stands out, and has either lasted or is too steep to wait for."""
         contrast = max(abs(slope), abs(slope - self.rate_hz_per_s))
         if span_s < _MEMORY_S / 2 or contrast * span_s <= _RAMP_CONTRAST * scatter_hz:
             return False
-        return (
-            abs(slope - self.slope_hz_per_s) < contrast / 3
-            or contrast * span_s > 1.5 * self.width_hz
-        )
+        return abs(slope - advance) < contrast / 3 or contrast * span_s > 2.5 * self.width_hz
 
     def _limit(self, frequency_hz: float) -> float:
         return min(max(frequency_hz, self._settings.min_hz), self._settings.max_hz)

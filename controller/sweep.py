@@ -27,7 +27,11 @@ async def measure_dark(link: Link, dark_rate: float) -> Dark:
     block = await gather(link, window, 12 / dark_rate)
     volts = block.volts
     noise_v = float(volts.std(ddof=1)) / math.sqrt(2)
-    return Dark(complex(volts.mean()), noise_v, float(np.mean(volts[1:] == volts[:-1])))
+    changes = np.abs(np.diff(volts))
+    # With no noise at all, the spins' last ringing changes too, but ever less.
+    early, late = (half.mean() for half in np.array_split(changes, 2))
+    restless = bool(changes.all() and late > 0.35 * early)
+    return Dark(complex(volts.mean()), noise_v, float(np.mean(changes == 0)), restless)
 
 
 async def sweep(link: Link, servo: Servo, rates: Rates, dark: Dark, duty: float) -> Calibration:

@@ -7,21 +7,29 @@ import numpy as np
 
 from ..config.settings import ControlSettings
 from .calibration import Calibration
-from .estimator import Estimator, Update
+from .estimator import Estimator
 from .instrument import Drive
+from .judge import Judge
 from .lineshape import TRACKING_RANGE
 from .link import Link
 from .servo import Servo
 from .states import State
 
 _CALM_BLOCK_S = 0.1
-# A ramp this steep may begin during a calm block, and must not carry the resonance out of sight.
+# A ramp this steep may begin during a calm block. It may use this share of the servo's range by the
+# block's end, and the rest while the servo catches up.
 _STEEPEST_NT_PER_S = 5000.0
+_RANGE_PER_BLOCK = 0.55
 _HURRIED_BLOCK_S = 0.01
 # Linewidths that the field may move in one calm block.
 _CALM_TRAVEL = 0.15
 _GRACE_S = 0.1
-_MAINS_PERIOD_S = 0.02
+_PROBE_S = 5.0
+# The size of a probe, in standard deviations of one reading's noise.
+_PROBE_NOISES = 150
+_MAX_PROBE_NT = 1.5
+# A level that has drifted further brings a calibration anyway.
+_PROBE_DRIFT = 0.02
 
 
 class Tracker:
@@ -34,12 +42,16 @@ class Tracker:
         self._link = link
         self._servo = servo
         servo.width_hz = calibration.width_hz
-        self._gamma_hz_per_nt = settings.sensor.gamma_hz_per_nt
-        self._max_sigma_hz = settings.lock.max_sigma_nt * self._gamma_hz_per_nt
+        self._judge = Judge(link, servo, settings)
         self._until_s = link.now() + 2 * _HURRIED_BLOCK_S
-        reach_s = TRACKING_RANGE * calibration.width_hz / self._gamma_hz_per_nt / _STEEPEST_NT_PER_S
-        self._calm_s = min(max(reach_s / 1.8, 3 * _HURRIED_BLOCK_S), _CALM_BLOCK_S)
-        self._cycle_s, self._latency_s = self._calm_s, 0.0
+        range_nt = TRACKING_RANGE * calibration.width_hz / settings.sensor.gamma_hz_per_nt
+        self._calm_s = min(
+            max(_RANGE_PER_BLOCK * range_nt / _STEEPEST_NT_PER_S, 3 * _HURRIED_BLOCK_S),
+            _CALM_BLOCK_S,
+        )
+        self._latency_s = 0.0
+        self._probe_s = link.now() + _PROBE_S
+        self._max_probe_hz = _MAX_PROBE_NT * settings.sensor.gamma_hz_per_nt
         self._sound_s = self._turned_s = link.now()
         self._misses = 0
 
@@ -56,35 +68,35 @@ class Tracker:
 
     async def turn(self, hold: bool) -> None:
         """Handle one block. With `hold`, leave the drive frequency alone."""
-        link, estimator = self._link, self.estimator
+        link = self._link
         block = await link.read(self._until_s)
-        update = estimator.update(block)
-        now_s = link.now()
-        latest = update.latest
-        sound = bool(np.isfinite(latest.bias_hz).any())
-        self._sound_s, self._misses = (now_s, 0) if sound else (self._sound_s, self._misses + 1)
-        # Readings go out first, unless the doubt about their time needs the servo's latest rate.
-        if block.time_sigma_s:
-            self._observe(update)
-        self._judge(update, sound, block.time_sigma_s)
-        if not block.time_sigma_s:
-            self._observe(update)
-
-        self._cycle_s, self._turned_s = now_s - self._turned_s, now_s
-        width_hz = estimator.calibration.width_hz
-        astray = not sound or not abs(latest.larmor_hz[-1] - link.drive.pwm_hz) < width_hz
-        block_s = _HURRIED_BLOCK_S if self.racing or astray else self._calm_s
-        self._until_s = now_s + max(block_s, 2 * update.step_s)
-        if hold or estimator.retuning:
-            return
-        midway_s = (
-            now_s + self._latency_s + max(block_s, min(self._cycle_s, 2 * self._latency_s)) / 2
+        update = self.estimator.update(block)
+        now_s, latest = link.now(), update.latest
+        bearings_hz = latest.larmor_hz[:: round(update.step_s / update.dt_s)]
+        self._servo.observe(
+            latest.time_s + update.step_s * np.arange(len(bearings_hz)), bearings_hz
         )
-        pwm_hz = self._servo.command(link.drive.pwm_hz, midway_s)
-        if pwm_hz is not None:
-            window = await link.apply(replace(link.drive, pwm_hz=pwm_hz))
-            self._latency_s = 0.8 * (window.done_s - window.sent_s)
-            self._until_s = max(self._until_s, estimator.retuned(pwm_hz, window))
+
+        sound = bool(np.isfinite(latest.bias_hz).any())
+        filling = link.instrument.gapless and len(block.volts) > 0 and not len(bearings_hz)
+        self._sound_s, self._misses = (
+            (now_s, 0) if sound or filling else (self._sound_s, self._misses + 1)
+        )
+        if link.state == State.LOST and sound:
+            link.enter(State.LOCKED)
+            link.announce("lock_regained", "the signal came back")
+        self._judge.report(update, block.time_sigma_s)
+        detuning_hz = bearings_hz[-1] - link.drive.pwm_hz if len(bearings_hz) else 0.0
+        # An empty block, or a resonance that the servo can still see, is no loss just yet.
+        if not sound and (self.unsound_s >= _GRACE_S or math.isnan(detuning_hz)):
+            self.declare_lost()
+
+        calm = sound and abs(detuning_hz) < self._servo.width_hz and not self.racing
+        block_s = self._calm_s if calm else _HURRIED_BLOCK_S
+        self._until_s = now_s + max(block_s, 2 * update.step_s)
+        cycle_s, self._turned_s = now_s - self._turned_s, now_s
+        if not (hold or self.estimator.retuning):
+            await self._steer(max(block_s, min(cycle_s, 2 * self._latency_s)), calm)
 
     def declare_lost(self, reason: str = "") -> None:
         """Leave the locked state, and say why."""
@@ -92,59 +104,27 @@ class Tracker:
             self._link.enter(State.LOST)
             self._link.announce("lock_lost", reason or self.estimator.health.complaint or "no data")
 
-    def _observe(self, update: Update) -> None:
-        latest = update.latest
-        if len(latest.larmor_hz):
-            stride = round(update.step_s / update.dt_s)
-            larmor_hz = latest.larmor_hz[::stride]
-            self._servo.observe(
-                latest.time_s + update.step_s * np.arange(len(larmor_hz)), larmor_hz
+    async def _steer(self, cycle_s: float, calm: bool) -> None:
+        """Retune for the middle of the next cycle, if the servo asks or a probe is due."""
+        link, now_s = self._link, self._link.now()
+        midway_s = now_s + self._latency_s + cycle_s / 2
+        pwm_hz = self._servo.command(link.drive.pwm_hz, midway_s)
+        health = self.estimator.health
+        quiet = calm and link.instrument.gapless and health.drift < _PROBE_DRIFT
+        if pwm_hz is None and quiet and now_s > self._probe_s:
+            # Drifts can cancel in the amplitude. Only a retune shows the linewidth, so a field
+            # that calls for none gets a small one, towards the resonance.
+            step_hz = min(_PROBE_NOISES * health.noise * self._servo.width_hz, self._max_probe_hz)
+            pwm_hz = link.drive.pwm_hz + math.copysign(
+                step_hz, self._servo.predict(now_s) - link.drive.pwm_hz
             )
-
-    def _judge(self, update: Update, sound: bool, time_sigma_s: float) -> None:
-        """Report the readings that can be trusted, and let the state follow the signal."""
-        link, final = self._link, update.final
-        noise_hz, bias_hz = final.noise_hz, final.bias_hz
-        if time_sigma_s:
-            bias_hz = np.hypot(bias_hz, self._servo.rate_hz_per_s * time_sigma_s)
-            noise_hz = np.hypot(noise_hz, self._jitter_hz(update, time_sigma_s))
-        valid = np.hypot(final.noise_hz, bias_hz) <= max(
-            self._max_sigma_hz, 2.5 * update.noise_floor_hz
-        )
-        scale = np.where(valid, 1 / self._gamma_hz_per_nt, np.nan)
-        if link.state == State.LOST and sound:
-            link.enter(State.LOCKED)
-            link.announce("lock_regained", "the signal came back")
-        if link.state != State.LOCKED:
-            scale[:] = np.nan
-        rows = final.larmor_hz * scale, noise_hz * scale, bias_hz * scale
-        link.report(final.time_s, *rows, update.step_s)
-        bearing_hz = update.latest.larmor_hz
-        in_sight = len(bearing_hz) > 0 and math.isfinite(bearing_hz[-1])
-        # An empty block, or a resonance that the servo can still see, is no loss just yet.
-        excused = self.unsound_s < _GRACE_S and (in_sight or not len(bearing_hz))
-        if not (sound or excused):
-            self.declare_lost()
-
-    def _jitter_hz(self, update: Update, time_sigma_s: float) -> float:
-        """Return what doubt about a block's time costs a field that wavers about its trend.
-
-        Such readings are true values with a loose time, and their mean is sound, so this widens
-        sigma without making them invalid.
-        """
-        latest, servo = update.latest, self._servo
-        sound = np.isfinite(latest.bias_hz)
-        if np.count_nonzero(sound) < 2:
-            return 0.0
-        ages_s = update.dt_s * np.flatnonzero(sound)
-        departures_hz = latest.larmor_hz[sound] - servo.rate_hz_per_s * ages_s
-        variance = max(0.0, departures_hz.var() - 2 * np.mean(latest.noise_hz[sound] ** 2))
-        # As if it were mains hum, of which a short frame shows only a part.
-        hum_hz = math.sqrt(variance) * max(1.0, _MAINS_PERIOD_S / 2 / np.ptp(ages_s))
-        turn = min(math.tau * time_sigma_s / _MAINS_PERIOD_S, math.sqrt(2))
-        return math.hypot(
-            hum_hz * turn, (servo.slope_hz_per_s - servo.rate_hz_per_s) * time_sigma_s
-        )
+        if pwm_hz is not None and pwm_hz != link.drive.pwm_hz:
+            window = await link.apply(replace(link.drive, pwm_hz=pwm_hz))
+            self._latency_s = 0.8 * (
+                window.done_s - window.sent_s
+            )  # A command lands before its answer.
+            self._until_s = max(self._until_s, self.estimator.retuned(pwm_hz, window))
+            self._probe_s = now_s + _PROBE_S
 
 
 async def resume(link: Link, calibration: Calibration, pwm_hz: float) -> None:

@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Values
 
 Label = TypeVar("Label")
 
@@ -130,8 +130,29 @@ class Decimator(Generic[Label]):
         reach = lean_s if lean_s**2 <= 4 * spread_s2 else 0.0
         shares = weights * (1 - reach * offsets_s / spread_s2)
         noise_nt = math.sqrt(shares**2 @ variance)
-        if scatter_nt * flagged > max(self._max_sigma_nt, 3 * noise_nt):
+        smear_nt = (
+            0.0
+            if valid.all()
+            else _smear(
+                np.flatnonzero(valid), offsets_s, weights, departures_nt - slope * offsets_s
+            )
+        )
+        if math.hypot(scatter_nt * flagged, smear_nt) > max(self._max_sigma_nt, 3 * noise_nt):
             return math.nan, math.nan
         unseen_nt = math.hypot(scatter_nt * max(0.0, 1 - covered), slope * (lean_s - reach))
-        sigma_nt = math.hypot(noise_nt, weights @ bias_nt, unseen_nt)
+        sigma_nt = math.hypot(noise_nt, weights @ bias_nt, unseen_nt, smear_nt)
         return float(mean_nt - slope * reach), sigma_nt
+
+
+def _smear(indices: Values, offsets_s: Floats, weights: Floats, residuals_nt: Floats) -> float:
+    """Return what the mean takes in from beyond a jump in the field that invalid readings hide."""
+    gaps = np.flatnonzero(np.diff(indices) > 1)
+    if not len(gaps):
+        return 0.0
+    beyond = np.arange(len(indices)) > gaps[np.argmax(np.abs(np.diff(residuals_nt)[gaps]))]
+    share = weights @ beyond
+    # The part of a unit jump that a straight line does not account for.
+    jump = beyond - share
+    jump -= offsets_s * ((weights * offsets_s) @ jump / (weights @ offsets_s**2 + 1e-18))
+    size_nt = (weights * jump) @ residuals_nt / (weights @ jump**2 + 1e-18)
+    return float(abs(size_nt) * min(share, 1 - share))

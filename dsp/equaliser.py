@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
-from .arrays import Complexes, Floats
+from .arrays import Complexes, Floats, Values
 from .lowpass import LowPass
 
 _REACH = 3
@@ -49,9 +49,9 @@ class Equaliser:
         z, u = (np.correlate(volts, kernel, "valid") for kernel in self._kernels)
         return z, u
 
-    def kernel(self, taps: Floats) -> Floats:
+    def kernel(self, taps: Values) -> Values:
         """Spread taps that lie one `step_s` apart over the samples."""
-        spread = np.zeros((len(taps) - 1) * self.stride + 1)
+        spread = np.zeros((len(taps) - 1) * self.stride + 1, taps.dtype)
         spread[:: self.stride] = taps
         return spread
 

@@ -137,3 +137,14 @@ def test_the_pump_is_off_after_any_exit():
     with pytest.raises(ZeroDivisionError):
         simulate(2, tamper=tamper)
     assert [(i.drive.duty, i.drive.pump_v) for i in instruments] == [(0, 0), (0, 0)]
+
+
+def test_a_failed_calibration_that_contradicts_the_last_one_ends_the_lock():
+    # The cell changes so that its amplitude does not, and the sweep that would show it fails.
+    columns = {"dark_rate": [1899, 1899, 3800], "pump_gain": [1, 1, 2]}
+    tamper = spoil("read", 1.9, 1.98, lambda block: replace(block, volts=block.volts * np.nan))
+    field = record([0, 1.5, 1.501], 5717.7, **columns)
+    run = simulate(3, field, tamper=tamper, calibration={"interval_s": 1.2})
+    assert "no longer matches" in run.events("lock_lost")[0].reason
+    assert run.valid[run.between(2)].any()
+    assert run.worst_nt() < 0.1

@@ -1,8 +1,12 @@
 """Short, seeded versions of the trials in docs/performance.md."""
 
+import asyncio
+
 import numpy as np
 import pytest
 
+from bellbloom.config.settings import Settings
+from bellbloom.services.simulation import Simulation
 from support import trials
 from support.runs import record, sensor, simulate
 
@@ -110,3 +114,31 @@ def test_retunes_leave_no_mark(latency_s):
     assert len(set(run.pwm_hz[tracking])) > 20
     assert run.valid[tracking].all()
     assert run.worst_nt(tracking) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_oscillation_in_step_with_the_blocks_is_not_taken_for_a_ramp(seed):
+    run = simulate(6, sim={"seed": seed, "hum_nt": 20, "hum_hz": 10, "field_nt": 5e4})
+    assert run.valid[run.between(2)].mean() > 0.95
+
+
+def test_hum_too_fast_for_the_sample_rate_is_withheld_with_a_reason():
+    run = simulate(4, sim={"hum_nt": 5, "hum_hz": 400})
+    assert not run.valid.any()
+    assert "lock.max_sigma_nt" in run.events("readings_withheld")[0].reason
+
+
+def test_drifts_that_cancel_in_amplitude_are_seen_in_a_calm_field():
+    run = simulate(60, record([0, 120], 5717.7, dark_rate=[1899, 2850], pump_gain=[1, 1.5]))
+    assert run.score["calibrations"] > 1
+    assert run.within_sigma() > 0.9
+
+
+@pytest.mark.parametrize("step_s", [2.0, 2.043, 2.08])
+@pytest.mark.parametrize("rate_hz", [1, 10])
+def test_filtered_readings_do_not_smear_a_step(step_s, rate_hz):
+    rows, field = [], record([0, step_s + 2, step_s + 2.00001], [5e4, 5e4, 5e4 + 60])
+    asyncio.run(Simulation(Settings(), field, 0, 7, [rows.append], rate_hz).run())
+    errors_nt = np.array([row.field_nt[0] - row.truth.field_nt[0] for row in rows])
+    assert np.nanmax(np.abs(errors_nt)) < 1
+    assert np.isfinite(errors_nt[-1])

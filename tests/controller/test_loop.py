@@ -118,3 +118,18 @@ def test_an_operator_steers_the_loop():
     assert len(set(run.pwm_hz[run.between(3.3, 4)])) > 2
     assert run.valid[-1]
     assert run.worst_nt() < 0.1
+
+
+@pytest.mark.parametrize("dark_rate", [200, 500, 1899])
+def test_a_noiseless_steady_signal_is_not_taken_for_frozen_data(dark_rate):
+    run = simulate(2.5, sim={"noise_v_rthz": 0, "dark_rate": dark_rate})
+    assert run.valid[run.between(1.5)].all()
+
+
+@pytest.mark.parametrize(
+    "sections", [{"sim": {"sample_rate_hz": 20}}, {"lockin": {"corner_hz": 10}}]
+)
+def test_a_slow_lockin_is_given_time(sections):
+    run = simulate(16, **sections)
+    assert run.valid[run.between(14)].all()
+    assert not run.events("lock_lost")
