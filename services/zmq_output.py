@@ -7,8 +7,8 @@ import asyncio
 
 import zmq
 
+from .endpoints import bind
 from .messages import Message
-from .output import OutputError
 
 QUEUE_MESSAGES = 1000
 LINGER_MS = 1000
@@ -22,23 +22,16 @@ class ZmqOutput:
         self._socket = self._context.socket(zmq.PUB)
         self._socket.sndhwm = QUEUE_MESSAGES
         self._socket.linger = LINGER_MS
-        self._socket.ipv6 = "[" in address
         self._socket.set(zmq.XPUB_NODROP, 1)
         try:
-            self._socket.bind(address)
-        except zmq.ZMQError as error:
-            self._context.destroy()
-            if error.errno == zmq.EADDRINUSE:
-                raise OutputError(
-                    f"zmq.publish: {address} is already in use. Stop the program that holds it, "
-                    "or choose another port with --set zmq.publish=tcp://127.0.0.1:PORT"
-                ) from None
-            raise ValueError(
-                f"zmq.publish: cannot bind {address!r} ({zmq.strerror(error.errno or 0)}). "
-                "Give an IP address of this machine and a port, such as tcp://127.0.0.1:5556"
-            ) from None
-        # With the port that the system chose, if the address left that open.
-        self.address = self._socket.get_string(zmq.LAST_ENDPOINT)
+            self.address = bind(self._socket, address, "zmq.publish")
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Give the address back without having run."""
+        self._context.destroy(linger=0)
 
     def put(self, message: Message) -> None:
         frames = message.topic.encode(), message.body
