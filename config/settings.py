@@ -140,6 +140,26 @@ class MqttSettings(Section):
     """`mqtt://HOST:PORT` or `mqtts://HOST:PORT`; MQTT is off without it"""
     samples: bool = False
     """Send `samples` messages to the broker too"""
+    username: Line | None = Field(default=None, repr=False)
+    """User name at the broker"""
+    password_file: Path | None = Field(default=None, repr=False)
+    """File whose one line is that user's password"""
+    ca_file: Path | None = None
+    """PEM file of the authorities to trust, in place of the system's"""
+    cert_file: Path | None = None
+    """PEM file of the client certificate"""
+    key_file: Path | None = Field(default=None, repr=False)
+    """PEM file of its unencrypted key, unless `mqtt.cert_file` holds that too"""
+
+    @field_validator("ca_file", "cert_file", "key_file")
+    @classmethod
+    def _in_effect(cls, path: Path | None, info: ValidationInfo) -> Path | None:
+        # Ignoring the file would send in the clear what its owner believes to be encrypted.
+        if path and (info.data.get("url") or "").startswith("mqtt://"):
+            raise ValueError("needs TLS; begin mqtt.url with mqtts://")
+        if path and info.field_name == "key_file" and not info.data.get("cert_file", True):
+            raise ValueError("needs mqtt.cert_file too")
+        return path
 
 
 class ArchiveSettings(Section):

@@ -5,11 +5,14 @@ import socket
 import ssl
 from collections.abc import AsyncGenerator
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 from urllib.parse import unquote, urlsplit
 
 import aiomqtt
+
+from ..config.settings import MqttSettings
+from .broker_credentials import read_password, tls_context
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE_S = 15
@@ -27,6 +30,21 @@ class Broker:
     password: str | None = field(repr=False)
 
     @classmethod
+    def from_settings(cls, mqtt: MqttSettings) -> Self:
+        """Read the credentials that the settings name, or raise ValueError with what is wrong."""
+        broker = cls.from_url(mqtt.url or "")
+        if mqtt.username and broker.username:
+            raise ValueError("mqtt.username: mqtt.url names a user too; keep one")
+        if mqtt.password_file and broker.password:
+            raise ValueError("mqtt.password_file: mqtt.url holds a password too; keep one")
+        username = mqtt.username or broker.username
+        password = read_password(mqtt.password_file) if mqtt.password_file else broker.password
+        if password and not username:
+            raise ValueError("mqtt.username: MQTT sends a password only with a user name; give one")
+        tls = broker.tls and tls_context(mqtt.ca_file, mqtt.cert_file, mqtt.key_file)
+        return replace(broker, tls=tls, username=username, password=password)
+
+    @classmethod
     def from_url(cls, url: str) -> Self:
         """Parse a URL. The error quotes none of it, since any part may be a misplaced password."""
         # A UnicodeError, from a name that DNS cannot carry, is a ValueError too.
@@ -38,7 +56,7 @@ class Broker:
                 return cls(
                     host,
                     parts.port or PORTS[parts.scheme],
-                    _verifying_context() if parts.scheme == "mqtts" else None,
+                    tls_context() if parts.scheme == "mqtts" else None,
                     parts.username and unquote(parts.username),
                     parts.password and unquote(parts.password),
                 )
@@ -52,7 +70,9 @@ class Broker:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
     @asynccontextmanager
-    async def connect(self, identifier: str, will: aiomqtt.Will) -> AsyncGenerator[aiomqtt.Client]:
+    async def connect(
+        self, identifier: str, will: aiomqtt.Will | None = None
+    ) -> AsyncGenerator[aiomqtt.Client]:
         """Connect a new client. Leaving by an exception hangs up, so that the will is sent."""
         client = aiomqtt.Client(
             self.host,
@@ -74,23 +94,6 @@ class Broker:
             await client.__aexit__(None, None, None)
         finally:
             _hang_up(client)
-
-
-class _TlsSocket(ssl.SSLSocket):
-    """Close after a failed handshake, which the client would leave to the garbage collector."""
-
-    def do_handshake(self, block: bool = False) -> None:
-        try:
-            super().do_handshake(block)
-        except OSError:
-            self.close()
-            raise
-
-
-def _verifying_context() -> ssl.SSLContext:
-    context = ssl.create_default_context()
-    context.sslsocket_class = _TlsSocket
-    return context
 
 
 def _hang_up(client: aiomqtt.Client) -> None:
