@@ -92,16 +92,17 @@ class Estimator:
         final_s = time_s + block.dt_s * (reach - self._held.shape[1])
         self._held = rows[:, -2 * reach :]
         larmor_hz, noise_hz, bias_hz = rows[:, reach:-reach]
+        floor_hz = self._floor_hz * equaliser.noise_gain
         if len(larmor_hz):
             # NaN spreads through this filter, which keeps a guard around every fault.
             roughness_hz = np.abs(np.correlate(rows[0], equaliser.kernel(_ROUGHNESS), "valid"))
-            excess_hz = np.maximum(roughness_hz - _ROUGHNESS_NOISE * noise_hz, 0)
-            if np.count_nonzero(excess_hz > 0) > 0.8 * len(excess_hz) > 4 * reach:
+            chance_hz = _ROUGHNESS_NOISE * np.minimum(noise_hz, 3 * floor_hz)
+            excess_hz = np.maximum(roughness_hz - chance_hz, 0)
+            if np.count_nonzero(excess_hz > 0) > 0.8 * len(excess_hz) > 2 * reach:
                 # Not a step but a tone near half the sample rate, which hides between samples.
                 excess_hz = np.maximum(excess_hz, np.nanmedian(excess_hz))
             bias_hz = np.hypot(bias_hz, excess_hz)
         final = Estimates(final_s, larmor_hz, noise_hz, bias_hz)
-        floor_hz = self._floor_hz * equaliser.noise_gain
         return Update(final, Estimates(time_s, *fresh), block.dt_s, equaliser.step_s, floor_hz)
 
     def _resume(self, block: Block) -> Equaliser:

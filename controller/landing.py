@@ -17,6 +17,8 @@ from ..dsp.equaliser import FINE, Equaliser
 from ..dsp.regression import regress
 from .instrument import Window
 
+# A step below this many standard deviations of the noise.
+_FAINT = 60
 _ORDER = 4
 # Of such a difference of unit white noise.
 _KINK_VARIANCE = math.comb(2 * _ORDER, _ORDER)
@@ -62,6 +64,12 @@ def find_landing(
         best = costs.min()
         # Differences of neighbours are correlated, so a misfit counts as a few, not as many.
         weights = np.exp((best - costs) / (best + 2 * _KINK_VARIANCE * noise_hz**2 + 1e-24))
+    if abs(step_hz) < _FAINT * noise_hz and usable.sum() > _ORDER and usable.all():
+        # Differences amplify noise. If the field is a straight line, that says more.
+        shares = response.take(positions[low:high:stride] - candidates[:, None], mode="clip")
+        costs = _crookedness(stale_hz[low:high:stride] + step_hz * shares) / noise_hz**2
+        if costs.min() < 2 * len(kinks):
+            weights = np.exp((costs.min() - costs) / 3)
 
     likely = weights > 1e-6
     weights = weights[likely] / weights[likely].sum()
@@ -71,6 +79,13 @@ def find_landing(
     centred = positions - round(weights @ candidates[likely])
     later, earlier = (response.take(centred + shift, mode="clip") for shift in (FINE, -FINE))
     return Landing(share, share_sigma, np.abs(later - share) + np.abs(share - earlier))
+
+
+def _crookedness(rows: Floats) -> Floats:
+    """Return each row's sum of squares about its own straight line."""
+    ages = np.arange(rows.shape[1]) - (rows.shape[1] - 1) / 2
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    return np.einsum("ij,ij->i", rows, rows) - (rows @ ages) ** 2 / (ages @ ages)
 
 
 @lru_cache(maxsize=2)
