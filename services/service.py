@@ -3,15 +3,17 @@
 import asyncio
 import time
 from collections.abc import Callable, Coroutine, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from ..config.settings import Settings
-from ..controller.controller import Controller
+from ..controller.controller import Action, Controller
 from ..controller.instrument import Instrument
 from ..controller.reports import Calibrated, Event, Report
 from .archive.output import ArchiveOutput
 from .broker import Broker
 from .clock import UnixClock
+from .control.server import ControlServer
 from .messages import Encoder
 from .mqtt_output import MqttOutput
 from .output import Output
@@ -42,13 +44,20 @@ class Service:
         if settings.archive.directory:
             self._outputs["archive"] = archive = ArchiveOutput(settings, encoder, self._announce)
         if settings.mqtt.url:
-            broker = Broker.from_url(settings.mqtt.url)
+            broker = Broker.from_settings(settings.mqtt)
             self._outputs["mqtt"] = MqttOutput(
                 broker, encoder, settings.mqtt.samples, self._announce, archive
             )
-        self._outputs["zmq"] = zeromq = ZmqOutput(settings.zmq.publish)
-        if archive:
-            archive.open()
+        with ExitStack() as undo:
+            self._outputs["zmq"] = zeromq = ZmqOutput(settings.zmq.publish)
+            undo.callback(zeromq.close)
+            self._requests = ControlServer(
+                settings.zmq, lambda: self._publisher.snapshot(), self._act
+            )
+            undo.callback(self._requests.close)
+            if archive:
+                archive.open()
+            undo.pop_all()
         clock = UnixClock(instrument.now, wall_clock)
         self._publisher = Publisher(settings, clock, encoder, self._outputs)
         self._announce("started", f"publishing on {zeromq.address}")
@@ -71,6 +80,7 @@ class Service:
         sources = [
             self._start("status", self._beat()),
             self._start("control", self._controller.run()),
+            self._start("requests", self._requests.run()),
         ]
         if self._warm_start:
             sources.append(self._start("warm start", self._warm_start.run()))
@@ -79,6 +89,7 @@ class Service:
         finally:
             self.stop()
             await _cancel(sources)
+            self._requests.close()
             self._guarded(self._publisher.flush)
             self._guarded(self._publisher.finish, "failed" if self._failure else "stopped")
             await asyncio.wait(outputs, timeout=FLUSH_S)
@@ -90,6 +101,12 @@ class Service:
         while True:
             self._publisher.send_status()
             await asyncio.sleep(STATUS_INTERVAL_S)
+
+    def _act(self, action: Action) -> None:
+        self._controller.request(action)
+        self._publisher.hold = self._controller.holding
+        self._announce("request", action)
+        self._guarded(self._publisher.send_status)
 
     def _listen(self, report: Report) -> None:
         self._guarded(self._publisher.report, report)

@@ -2,9 +2,10 @@
 
 import typer
 
-from . import commission, emulate, export, model, run, simulate
+from . import commission, ctl, emulate, export, model, run, simulate, watch
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
+app.pretty_exceptions_enable = False  # They can show local variables, and with them secrets.
 
 
 @app.callback()
@@ -13,6 +14,10 @@ def bellbloom() -> None:
 
 
 app.command()(run.run)
+app.command()(watch.watch)
+app.command()(ctl.ctl)
+app.command()(ctl.keygen)
+app.command()(watch.schema)
 app.command()(simulate.simulate)
 app.command()(export.export)
 app.command()(emulate.emulate)

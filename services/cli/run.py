@@ -1,10 +1,15 @@
 """`bellbloom run`: the service, in real time."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from .common import FAILURE, ConfigOption, SetOption, fail, read_settings
+
+if TYPE_CHECKING:
+    from ...config.settings import Settings
+    from ..output import Output
+    from ..signals import StopSignals
 
 
 def run(
@@ -22,26 +27,40 @@ def run(
     with StopSignals() as signals:
         settings = read_settings(config, overrides)
 
-        from ...controller.instrument import SetupError
-        from ...instruments.factory import build_instrument
-        from ..output import OutputError
-        from ..process import serve
-        from ..service import Service
         from ..terminal import terminal_output
+        from ..terminal.records import capture_records
 
-        try:
-            instrument = build_instrument(settings)
-            service = Service(settings, instrument, extra_outputs={"terminal": terminal_output()})
-        except ValueError as error:
-            fail(error)
-        except (OutputError, SetupError) as error:
-            fail(error, FAILURE)
-        try:
-            serve(service, signals, duration)
-        except SetupError as error:
-            fail(error, FAILURE)
-        except Exception as error:
-            fail(f"the service stopped on an internal fault: {_locate(error)}", FAILURE)
+        terminal = terminal_output()
+        with capture_records(terminal.logbook):
+            _serve(settings, terminal, signals, duration)
+
+
+def _serve(
+    settings: "Settings", terminal: "Output", signals: "StopSignals", duration_s: float | None
+) -> None:
+    from ...controller.instrument import SetupError
+    from ...instruments.factory import build_instrument
+    from ..notifier import Notifier
+    from ..output import OutputError
+    from ..process import serve
+    from ..service import Service
+    from ..terminal.logbook import one_line
+
+    outputs = {"terminal": terminal}
+    if notifier := Notifier.from_environment():
+        outputs["systemd"] = notifier
+    try:
+        service = Service(settings, build_instrument(settings), extra_outputs=outputs)
+    except ValueError as error:
+        fail(error)
+    except (OutputError, SetupError) as error:
+        fail(error, FAILURE)
+    try:
+        serve(service, signals, duration_s)
+    except SetupError as error:
+        fail(one_line(str(error)), FAILURE)
+    except Exception as error:
+        fail(f"the service stopped on an internal fault: {_locate(error)}", FAILURE)
 
 
 def _locate(error: BaseException) -> str:
