@@ -1,5 +1,7 @@
 """Every setting, with its default, its limits and what it means."""
 
+from contextlib import suppress
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -125,6 +127,12 @@ class ZmqSettings(Section):
     """Address that the PUB socket binds"""
     control: ZmqAddress = Field(default="tcp://127.0.0.1:5557", validate_default=True)
     """Address of the control socket"""
+    secret_key_file: Path | None = Field(default=None, validate_default=True, repr=False)
+    """This end's CURVE key for the control socket, which needs one beyond loopback"""
+    client_keys_directory: Path | None = None
+    """Folder of the `.key` files that the service admits, besides its own"""
+    server_key_file: Path | None = None
+    """For `ctl`: the service's `.key` file, unless both ends use one key"""
 
     @field_validator("control")
     @classmethod
@@ -133,6 +141,29 @@ class ZmqSettings(Section):
         if control == info.data.get("publish") and not control.endswith(("*", ":0")):
             raise ValueError("must differ from zmq.publish")
         return control
+
+    @field_validator("secret_key_file")
+    @classmethod
+    def _given_beyond_loopback(cls, path: Path | None, info: ValidationInfo) -> Path | None:
+        if not (control := info.data.get("control", "")).startswith("tcp://"):
+            return path
+        host = control.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+        with suppress(ValueError):
+            if host == "localhost" or ip_address(host).is_loopback:
+                return path
+        if path is None:
+            raise ValueError(
+                "must be given, since zmq.control is not on loopback and so needs CURVE keys; "
+                "make them with `bellbloom keygen`"
+            )
+        return path
+
+    @field_validator("client_keys_directory", "server_key_file")
+    @classmethod
+    def _with_a_secret_key(cls, path: Path | None, info: ValidationInfo) -> Path | None:
+        if path and info.data.get("secret_key_file", path) is None:
+            raise ValueError("must come with zmq.secret_key_file, without which no key is checked")
+        return path
 
 
 class MqttSettings(Section):

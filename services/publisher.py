@@ -28,6 +28,7 @@ class Publisher:
         self._latest: Readings | None = None
         self._calibration: dict[str, object] | None = None
         self._calibrations = 0
+        self.hold = settings.servo.hold
 
     def report(self, report: Report) -> None:
         """Publish what follows from a report."""
@@ -58,6 +59,10 @@ class Publisher:
     def send_status(self) -> None:
         self._send(Kind.STATUS, self._status())
 
+    def snapshot(self) -> dict[str, object]:
+        """Return the status without publishing it, and so without a `seq`."""
+        return {"sensor": self._encoder.sensor, "run": self._encoder.run, **self._status()}
+
     def flush(self) -> None:
         """Publish the readings that the anti-alias filter still holds."""
         self._send_fields(self._decimator.flush())
@@ -77,6 +82,7 @@ class Publisher:
             "time": now_s,
             "state": self._state,
             "uptime_s": self._clock.instrument_now() - self._started_s,
+            "hold": self.hold,
             "pwm_hz": latest and latest.drive.pwm_hz,
             "duty": latest and latest.drive.duty,
             "pump_v": latest and latest.drive.pump_v,

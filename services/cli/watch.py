@@ -1,0 +1,41 @@
+"""`bellbloom watch` and `schema`: follow running services, and describe their messages."""
+
+from typing import Annotated
+
+import typer
+
+from .common import FAILURE, ConfigOption, SetOption, fail, read_settings
+
+
+def watch(
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
+    ] = None,
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+) -> None:
+    """Show a running sensor or, with mqtt.url, every sensor on a broker."""
+    from ..signals import StopSignals
+
+    if duration is not None and not 0 < duration < float("inf"):
+        fail(f"--duration is {duration:g}; give a positive number of seconds, or leave it out")
+    with StopSignals() as signals:
+        settings = read_settings(config, overrides)
+
+        from ..watch.session import SilenceError, watch_until_stopped
+
+        try:
+            watch_until_stopped(settings, signals, duration)
+        except ValueError as error:
+            fail(error)
+        except SilenceError as error:
+            fail(error, FAILURE)
+
+
+def schema() -> None:
+    """Print the JSON Schema of the messages."""
+    from importlib.resources import files
+
+    typer.echo(
+        files("bellbloom.services").joinpath("client/messages.schema.json").read_text(), nl=False
+    )

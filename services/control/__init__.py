@@ -1,0 +1,1 @@
+"""The control socket: its requests, its two ends, and their keys."""
