@@ -32,7 +32,8 @@ class Broker:
     @classmethod
     def from_settings(cls, mqtt: MqttSettings) -> Self:
         """Read the credentials that the settings name, or raise ValueError with what is wrong."""
-        broker = cls.from_url(mqtt.url or "")
+        files = mqtt.ca_file, mqtt.cert_file, mqtt.key_file
+        broker = cls.from_url(mqtt.url or "", tls_context(*files) if any(files) else None)
         if mqtt.username and broker.username:
             raise ValueError("mqtt.username: mqtt.url names a user too; keep one")
         if mqtt.password_file and broker.password:
@@ -41,11 +42,10 @@ class Broker:
         password = read_password(mqtt.password_file) if mqtt.password_file else broker.password
         if password and not username:
             raise ValueError("mqtt.username: MQTT sends a password only with a user name; give one")
-        tls = broker.tls and tls_context(mqtt.ca_file, mqtt.cert_file, mqtt.key_file)
-        return replace(broker, tls=tls, username=username, password=password)
+        return replace(broker, username=username, password=password)
 
     @classmethod
-    def from_url(cls, url: str) -> Self:
+    def from_url(cls, url: str, tls: ssl.SSLContext | None = None) -> Self:
         """Parse a URL. The error quotes none of it, since any part may be a misplaced password."""
         # A UnicodeError, from a name that DNS cannot carry, is a ValueError too.
         with suppress(ValueError):
@@ -56,7 +56,7 @@ class Broker:
                 return cls(
                     host,
                     parts.port or PORTS[parts.scheme],
-                    tls_context() if parts.scheme == "mqtts" else None,
+                    (tls or tls_context()) if parts.scheme == "mqtts" else None,
                     parts.username and unquote(parts.username),
                     parts.password and unquote(parts.password),
                 )

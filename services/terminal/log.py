@@ -21,6 +21,7 @@ GOOD_NEWS = {
     "warm_start",
     "mqtt_connected",
     "archive_resumed",
+    "request",
 }
 
 
