@@ -52,9 +52,11 @@ def ctl(
 
 
 def keygen(
-    name: Annotated[Path, typer.Argument(metavar="NAME", help="The files' path, without ending.")],
+    name: Annotated[
+        Path, typer.Argument(metavar="NAME", help="Writes NAME.key and NAME.key_secret.")
+    ],
 ) -> None:
-    """Make a CURVE key pair for the control socket: NAME.key and NAME.key_secret."""
+    """Make CURVE keys for the control socket."""
     from ..control.keys import create_keys
 
     if name.name in ("", ".."):

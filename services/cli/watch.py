@@ -14,7 +14,7 @@ def watch(
     config: ConfigOption = None,
     overrides: SetOption = None,
 ) -> None:
-    """Show a running sensor or, with mqtt.url, every sensor on a broker."""
+    """Show a running sensor, or with mqtt.url all on a broker."""
     from ..signals import StopSignals
 
     if duration is not None and not 0 < duration < float("inf"):

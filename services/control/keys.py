@@ -53,7 +53,7 @@ def _read_key(path: Path, which: str, source: str) -> bytes:
         text = read_text(path, max_bytes=100_000).content
     except FormatError:
         raise ValueError(
-            f"{source}: cannot read the file; check its name and permissions"
+            f"{source}: cannot read the file as text; check its name, permissions and contents"
         ) from None
     keys = re.findall(rf"""^\s*{which}-key\s*=\s*["']({_KEY})["']\s*$""", text, re.MULTILINE)
     try:

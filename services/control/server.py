@@ -20,8 +20,9 @@ from ..messages import SCHEMA
 from .keys import read_clients, read_pair
 from .request import Request, parse_request
 
-# A frame must be taken in whole to be refused in words. A longer one is hung up on.
-MAX_FRAME_BYTES = 16_000_000
+# A frame must be taken in whole to be refused in words, and a sender can make us hold three at
+# once. A longer one is hung up on.
+MAX_FRAME_BYTES = 12_000_000
 # After each reply, so that a flood of requests takes little from the control loop.
 PAUSE_S = 0.005
 _MAX_LABEL_BYTES = 255

@@ -35,7 +35,7 @@ async def follow_broker(broker: Broker, fleet: Fleet) -> None:
     identifier = f"bbw{secrets.token_hex(8)}"
     while True:
         try:
-            async with broker.connect(identifier, None) as client:
+            async with broker.connect(identifier) as client:
                 await client.subscribe([(f"bellbloom/+/{kind}", 0) for kind in KINDS])
                 fleet.trouble = None
                 async for message in client.messages:

@@ -52,7 +52,7 @@ def render_all(fleet: Fleet, broker: str, now_s: float, height: int) -> Renderab
     counts = Counter(printable(sensor.state(now_s), 12) for sensor in sensors)
     summary = [f"{count} {state}" for state, count in counts.most_common(8)] or ["no sensors yet"]
     summary += [f"{len(sensors) - room} not shown"] * (len(sensors) > room)
-    summary += [f"{fleet.ignored} unreadable messages"] * (fleet.ignored > 0)
+    summary += [f"unreadable messages: {fleet.ignored}"] * (fleet.ignored > 0)
     lines = [Text(", ".join(summary), "bold")]
     lines += [Text(printable(fleet.trouble), "red")] if fleet.trouble else []
     for event in fleet.latest_events(min(_EVENT_LINES, room - len(shown))):
