@@ -19,7 +19,7 @@ from .format import ArchiveError
 from .store import Key, Run
 from .writer import DISK_ERRORS, Writer, cause
 
-COMMIT_S = 0.4
+COMMIT_S = 0.5
 RETRY_S = 2.0
 QUEUE_BYTES = 4_000_000
 # Forgetting an acknowledgement costs no more than a repeat.
