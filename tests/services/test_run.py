@@ -17,6 +17,7 @@ from support.network import DEADLINE_S, free_port, until
 from support.subscribers import Inbox, MqttSubscriber, ZmqSubscriber, gapless
 
 FIELD_NT = 20_000.0
+RUN = ["run", "--set=zmq.control=tcp://127.0.0.1:*"]
 
 
 @contextmanager
@@ -35,7 +36,7 @@ def started(command):
 
 def run(address, *options):
     main = [sys.executable, "-c", "from bellbloom.services.cli.main import main; main()"]
-    return started([*main, "run", f"--set=zmq.publish={address}", *options])
+    return started([*main, *RUN, f"--set=zmq.publish={address}", *options])
 
 
 class MosquittoSub(Inbox):
@@ -116,7 +117,7 @@ def run_here(capfd):
     def call(*options, port=None):
         address = f"tcp://127.0.0.1:{port or free_port()}"
         status = app(
-            ["run", f"--set=zmq.publish={address}", f"--duration={DEADLINE_S}", *options],
+            [*RUN, f"--set=zmq.publish={address}", f"--duration={DEADLINE_S}", *options],
             standalone_mode=False,
         )
         return status or 0, *capfd.readouterr()

@@ -42,7 +42,8 @@ def scripted(monkeypatch):
 
 def make_service(mqtt_url=None, **outputs):
     address = f"tcp://127.0.0.1:{free_port()}"
-    settings = Settings(zmq={"publish": address}, mqtt={"url": mqtt_url})
+    sockets = {"publish": address, "control": "tcp://127.0.0.1:*"}
+    settings = Settings(zmq=sockets, mqtt={"url": mqtt_url})
     clock = VirtualClock()
     return Service(settings, clock, lambda: 1e9 + clock.now(), outputs)
 
