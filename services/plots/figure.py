@@ -40,7 +40,7 @@ def require_plot(path: Path) -> None:
         import matplotlib  # noqa: F401
     except ImportError as error:
         raise PlotError(
-            "plots need matplotlib; install the `plot` extra: pip install 'bellbloom[plot]'"
+            "plots need matplotlib; in a clone, install the `plot` extra: pip install '.[plot]'"
         ) from error
     with _writing(path):
         existed = path.exists()
