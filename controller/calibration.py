@@ -6,6 +6,7 @@ from functools import cached_property
 
 from ..dsp import bloch
 from ..dsp.arrays import Complexes
+from ..dsp.sketch import Sketch
 
 
 class Rejected(Exception):
@@ -32,6 +33,7 @@ class Rates:
     reduced_chi2: float
     snr: float
     shots: int
+    trace: Sketch | None = None
 
     @property
     def excess_rate(self) -> float:

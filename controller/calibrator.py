@@ -193,6 +193,7 @@ class Calibrator:
                 pump_v=rates.pump_v,
                 slope_v_per_nt=abs(new.gain_v) * new.slope_s * gamma,
                 limit_fraction=4 * rates.dark_rate * new.slope_s,
+                trace=rates.trace,
             )
         )
         return new

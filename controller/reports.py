@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dsp.arrays import Flags, Floats
+from ..dsp.sketch import Sketch
 from .instrument import Drive
 from .states import State
 
@@ -64,6 +65,7 @@ class Calibrated:
     pump_v: float
     slope_v_per_nt: float
     limit_fraction: float
+    trace: Sketch | None = None
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,15 @@
 
 import asyncio
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..config.settings import ControlSettings
 from ..dsp import efid
+from ..dsp.sketch import sketch
 from .calibration import Rates, Rejected
-from .instrument import Pulse
+from .instrument import Pulse, Trace
 from .link import Link
 from .servo import Servo
 
@@ -30,7 +32,8 @@ class Shots:
         """Find the resonance anywhere in the servo's range, from one shot."""
         pulse = Pulse(0.03, width_s, pump_v, 6e-3, 2.5 * self._settings.servo.max_hz)
         self._servo.reset(self._link.now(), self._settings.servo.min_hz)
-        return _combine(pump_v, [await self._shoot(pulse)])
+        _, fit = await self._shoot(pulse)
+        return _combine(pump_v, [fit])
 
     async def measure(self, pump_v: float, dark_rate: float, pumped_rate: float) -> Rates:
         """Measure at a pump voltage, with pulses that suit the expected rates."""
@@ -43,7 +46,8 @@ class Shots:
             width_s = periods / larmor_hz
             rate_hz = max(4 * larmor_hz, 20 / width_s)
             pulse = Pulse(8 / dark_rate, width_s, pump_v, width_s + 7 / dark_rate, rate_hz)
-            fits.append(await self._shoot(pulse))
+            trace, fit = await self._shoot(pulse)
+            fits.append(fit)
             rates = _combine(pump_v, fits)
             precise = (
                 rates.pumped_rate_sigma <= _EXCESS_PRECISION * rates.excess_rate
@@ -59,9 +63,9 @@ class Shots:
                 f"the pump's rate is too uncertain: W − W0 = {rates.excess_rate:.0f} "
                 f"± {rates.pumped_rate_sigma:.0f} /s"
             )
-        return rates
+        return replace(rates, trace=sketch(trace.offsets_s, trace.volts, trace.width_s, fit))
 
-    async def _shoot(self, pulse: Pulse) -> efid.EfidFit:
+    async def _shoot(self, pulse: Pulse) -> tuple[Trace, efid.EfidFit]:
         link, limits = self._link, self._settings.servo
         trace = await link.capture(pulse)
         await link.drain()
@@ -79,7 +83,7 @@ class Shots:
                 "servo.min_hz to servo.max_hz"
             )
         self._servo.reset(trace.time_s + fit.centre_s, fit.larmor_hz, self._servo.rate_hz_per_s)
-        return fit
+        return trace, fit
 
 
 def _combine(pump_v: float, fits: list[efid.EfidFit]) -> Rates:

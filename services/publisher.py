@@ -27,6 +27,7 @@ class Publisher:
         self._state = State.ACQUIRING
         self._latest: Readings | None = None
         self._calibration: dict[str, object] | None = None
+        self._trace: dict[str, object] = {}
         self._calibrations = 0
         self.hold = settings.servo.hold
 
@@ -45,9 +46,10 @@ class Publisher:
                 self._send_fields(self._decimate(time_s, report))
             case Calibrated():
                 figures = {key: value for key, value in asdict(report).items() if key != "time_s"}
+                self._trace = {"trace": figures.pop("trace")}  # Too large for every status.
                 self._calibration = {"time": time_s, **figures}
                 self._calibrations += 1
-                self._send(Kind.CALIBRATION, self._calibration)
+                self._send(Kind.CALIBRATION, self._calibration | self._trace)
             case Event():
                 self._send(
                     Kind.EVENT, {"time": time_s, "name": report.name, "reason": report.reason}
@@ -61,7 +63,8 @@ class Publisher:
 
     def snapshot(self) -> dict[str, object]:
         """Return the status without publishing it, and so without a `seq`."""
-        return {"sensor": self._encoder.sensor, "run": self._encoder.run, **self._status()}
+        whole = {"calibration": self._calibration and self._calibration | self._trace}
+        return {"sensor": self._encoder.sensor, "run": self._encoder.run, **self._status(), **whole}
 
     def flush(self) -> None:
         """Publish the readings that the anti-alias filter still holds."""

@@ -15,6 +15,7 @@ MAX_BODY_BYTES = 64_000
 # The upper limits keep every value within what `datetime` can show.
 Time = Annotated[float, Field(ge=0, le=2e11)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
+Span = Annotated[list[float], Field(min_length=2, max_length=2)]
 Array = Annotated[
     Floats,
     GetPydanticSchema(
@@ -105,9 +106,27 @@ class Figures:
     limit_fraction: float | None
 
 
+@with_config(_STRICT)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trace:
+    """A picture of an eFID shot. Each list is evenly spaced over its span, ends included."""
+
+    width_s: float
+    """The pump is on from 0 to this time"""
+    span_s: Span
+    data_v: list[float]
+    fit_v: list[float]
+    decay_span_s: Span
+    decay_data_v: list[float]
+    """The amplitude of the free precession"""
+    decay_fit_v: list[float]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Calibration(Figures, Envelope):
     """A `calibration` message. Rates are in 1/s."""
+
+    trace: Trace | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

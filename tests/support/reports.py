@@ -21,7 +21,7 @@ def readings(time_s, field_nt, dt_s=1e-3, state=State.LOCKED):
 
 
 def calibrated(time_s, **figures):
-    blank = {field.name: 1.0 for field in fields(Calibrated)}
+    blank = {field.name: 1.0 for field in fields(Calibrated)} | {"trace": None}
     return Calibrated(**blank | {"time_s": time_s, "reason": "periodic", "shots": 4} | figures)
 
 
