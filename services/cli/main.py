@@ -2,7 +2,7 @@
 
 import typer
 
-from . import commission, ctl, emulate, export, model, run, simulate, watch
+from . import commission, ctl, dashboard, emulate, export, model, noise, run, simulate, watch
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
 app.pretty_exceptions_enable = False  # They can show local variables, and with them secrets.
@@ -15,11 +15,13 @@ def bellbloom() -> None:
 
 app.command()(run.run)
 app.command()(watch.watch)
+app.command()(dashboard.dashboard)
 app.command()(ctl.ctl)
 app.command()(ctl.keygen)
 app.command()(watch.schema)
 app.command()(simulate.simulate)
 app.command()(export.export)
+app.command()(noise.noise)
 app.command()(emulate.emulate)
 app.command()(commission.check)
 app.command()(commission.scan)

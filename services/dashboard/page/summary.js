@@ -1,0 +1,53 @@
+// The top of the page: state, reading, drive and notices. It shows only what is live.
+
+import { NOTHING, element, figure, put, span, utc } from "./text.js";
+
+const STATES = new Map([
+  ["locked", ["Locked", "good"]],
+  ["calibrating", ["Calibrating", "wary"]],
+  ["acquiring", ["Acquiring", "wary"]],
+  ["lost", ["Lock lost", "bad"]],
+  ["fault", ["Fault", "bad"]],
+  ["away", ["Service away", "bad"]],
+  ["unreachable", ["Dashboard away", "bad"]],
+]);
+
+export function showSummary(summary) {
+  const { state, reading, time } = summary;
+  const away = state === "away" || state === "unreachable";
+  const notices = away ? [absence(summary)] : summary.alarms;
+  let [label, tone] = STATES.get(state) ?? [state, "bad"];
+  if (tone === "good" && (!reading || notices.length)) tone = "wary";
+
+  document.body.classList.toggle("away", away);
+  document.getElementById("glance").dataset.tone = tone;
+  document.title = `${summary.sensor ?? ""} bellbloom`;
+  put("sensor", summary.sensor ?? "");
+  put("state", summary.hold ? `${label}, frequency held` : label);
+  put("value", figure(reading?.field_nt, 3));
+  put("detail", reading ? uncertainty(reading) : "No valid reading");
+  put("clock", time ? `up ${span(summary.uptime_s)} · ${utc(time)} UTC` : "");
+  put("pwm", figure(summary.pwm_hz, 1, "Hz"));
+  put("duty", figure(summary.duty, 2, "%", 100));
+  put("pump", figure(summary.pump_v, 3, "V"));
+  put("signal", figure(summary.signal_v, 2, "mV", 1000));
+  put("calibrated", summary.calibrated ? `${span(time - summary.calibrated)} ago` : NOTHING);
+  put("dropped", figure(summary.dropped, 0));
+
+  const list = document.getElementById("notices");
+  if (list.textContent !== notices.join("")) {
+    list.replaceChildren(...notices.map((notice) => element("li", notice)));
+  }
+}
+
+function uncertainty({ sigma_nt, time }) {
+  return `± ${Number(sigma_nt.toPrecision(2))} nT at ${utc(time)} UTC`;
+}
+
+function absence({ state, reason, silent_s, address }) {
+  const rest = "Nothing below is live.";
+  if (state === "unreachable") return `The dashboard's own process does not answer. ${rest}`;
+  if (reason) return `The service is offline: ${reason}. ${rest}`;
+  if (silent_s) return `Nothing has come from ${address} for ${span(silent_s)}. ${rest}`;
+  return `Waiting for a service at ${address}.`;
+}
