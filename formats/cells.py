@@ -1,5 +1,6 @@
 """Numbers and dates as people and spreadsheets write them."""
 
+import csv
 import math
 import re
 from collections.abc import Iterable
@@ -7,7 +8,9 @@ from datetime import UTC, datetime, timedelta
 
 from .text import excerpt
 
-_MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "null", "none"})
+_MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "null", "none", "nan"})
+# A row that begins with a spreadsheet's #DIV/0!, #N/A or ##### is no comment.
+_SHEET_ERROR = re.compile(r'[\s",;|]*#(?:[A-Z/0]+[!?]|N/A|#{2,}"?[,;\t])')
 _SPACES = r"[ '’\u00a0\u2009\u202f]"
 _GROUPED = {
     ".": re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:(?:,|{_SPACES})\d{{3}})+(?:\.\d*)?"),
@@ -25,12 +28,33 @@ class CellError(ValueError):
     """A cell that cannot be read; its arguments are the cause and the remedy."""
 
 
+def is_comment(line: str) -> bool:
+    """Tell a line that is blank, has only separators, or begins with # or %."""
+    lead = line.lstrip(' \t\u00a0,;|"')[:1]
+    return not lead or (lead in "#%" and not _SHEET_ERROR.match(line))
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    """Split a line, heeding quotes; a space as the separator stands for any run of blanks."""
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    return line.split() if separator == " " else line.split(separator)
+
+
+def is_missing(cell: str) -> bool:
+    """Tell whether a cell is empty, or says that it has no value."""
+    return cell.strip().lower() in _MISSING
+
+
 def parse_number(cell: str, decimal: str = ".") -> float:
     """Read a finite number with the given decimal mark, or NaN for a missing one."""
     try:
         value = float(cell if decimal == "." else _plain(cell, decimal))
     except ValueError:
-        if cell.strip().lower() in _MISSING:
+        if is_missing(cell):
             return math.nan
         try:
             value = float(_plain(cell, decimal))

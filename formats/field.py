@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .field_csv import read_field_csv
+from .field_csv import is_field_csv, read_field_csv
 from .iaga import is_iaga, read_iaga
 from .series import Floats, Series, absent_rows, bridge, increasing_times
-from .text import FormatError, read_text
+from .text import FormatError, Text, read_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,18 @@ class FieldRecord:
 
 def read_field_record(path: Path | str) -> FieldRecord:
     """Read a record and bridge its gaps, or raise FormatError."""
-    path = Path(path)
-    series = _read_series(path)
+    return parse_field_record(read_text(Path(path)))
+
+
+def is_field_record(text: Text) -> bool:
+    """Tell a field record by its headings."""
+    return is_iaga(text) or is_field_csv(text)
+
+
+def parse_field_record(text: Text) -> FieldRecord:
+    """Make a record of a decoded file."""
+    path = text.path
+    series = read_iaga(text) if is_iaga(text) else read_field_csv(text)
     time_s, steps = increasing_times(path, series)
     notes = series.notes + steps + absent_rows(time_s)
     if np.isnan(series.columns["field_nt"]).all():
@@ -47,11 +57,6 @@ def read_field_record(path: Path | str) -> FieldRecord:
         columns[name], gaps = bridge(name, time_s, values)
         notes += gaps
     return FieldRecord(time_s, **columns, start=series.start, rows=time_s.size, notes=tuple(notes))
-
-
-def _read_series(path: Path) -> Series:
-    text = read_text(path)
-    return read_iaga(text) if is_iaga(text) else read_field_csv(text)
 
 
 def _check_range(path: Path, series: Series, name: str) -> None:

@@ -1,6 +1,5 @@
 """Read a field record from a table with named columns."""
 
-import csv
 import difflib
 import re
 from array import array
@@ -11,7 +10,16 @@ from itertools import islice
 
 import numpy as np
 
-from .cells import CellError, decimal_marks, in_utc, is_number, parse_date, parse_number
+from .cells import (
+    CellError,
+    decimal_marks,
+    in_utc,
+    is_comment,
+    is_number,
+    parse_date,
+    parse_number,
+    split_cells,
+)
 from .series import Floats, Series
 from .text import FormatError, Text, excerpt
 
@@ -19,8 +27,6 @@ _VALUES = ("field_nt", "dark_rate", "pump_gain", "probe_gain")
 _TIMES = ("time_s", "time", "time_utc", "timestamp", "datetime", "date_time", "utc", "date")
 _ALIASES = {"dark_rate_1_s": "dark_rate", "dark_rate_s": "dark_rate"}
 _UNITS = {"s", "sec", "seconds", "utc", "nt", "1_s"}
-# A row that begins with a spreadsheet's #DIV/0!, #N/A or ##### is no comment.
-_SHEET_ERROR = re.compile(r'[\s",;|]*#(?:[A-Z/0]+[!?]|N/A|#{2,}"?[,;\t])')
 _HEADING_LINES = 1000
 _MAX_TIME_S = 1e11  # Beyond this lie Unix times in milliseconds or nanoseconds.
 
@@ -32,9 +38,17 @@ class _Heading:
     names: list[str]
 
 
+def is_field_csv(text: Text) -> bool:
+    """Tell a table that names a time and the field."""
+    return _find_heading(text) is not None
+
+
 def read_field_csv(text: Text) -> Series:
     """Read the time and every known column, and say which columns are not used."""
-    heading = _find_heading(text)
+    if (heading := _find_heading(text)) is None:
+        cause = "the file is not IAGA-2002, and no line names the columns time_s and field_nt"
+        remedy = "put 'time_s,field_nt' above rows of seconds (or ISO times) and nanotesla"
+        raise FormatError(text.path, cause if text.content.strip() else "the file is empty", remedy)
     names = heading.names
     clock = next(name for name in _TIMES if name in names)
     times = ["date", clock] if "date" in names and clock in ("time", "time_utc", "utc") else [clock]
@@ -78,16 +92,7 @@ def _name(cell: str) -> str:
     return _ALIASES.get(name, name)
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if '"' in line:
-        try:
-            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            return [line]
-    return line.split() if separator == " " else line.split(separator)
-
-
-def _find_heading(text: Text) -> _Heading:
+def _find_heading(text: Text) -> _Heading | None:
     """Find the last line above the data that names a time and the field; a title may too."""
     found = None
     for number, line in islice(text.lines(), _HEADING_LINES):
@@ -96,16 +101,12 @@ def _find_heading(text: Text) -> _Heading:
         if "field" not in line[:10_000].lower():
             continue
         for separator in ",;\t| ":
-            names = [_name(cell) for cell in _split(line.lstrip("#% "), separator)]
+            names = [_name(cell) for cell in split_cells(line.lstrip("#% "), separator)]
             if "field_nt" in names and set(names) & set(_TIMES):
                 while not names[-1]:
                     names.pop()
                 found = _Heading(number, separator, names)
                 break
-    if found is None:
-        cause = "the file is not IAGA-2002, and no line names the columns time_s and field_nt"
-        remedy = "put 'time_s,field_nt' above rows of seconds (or ISO times) and nanotesla"
-        raise FormatError(text.path, cause if text.content.strip() else "the file is empty", remedy)
     return found
 
 
@@ -128,11 +129,10 @@ def _rows(text: Text, heading: _Heading, needed: int) -> Iterator[tuple[int, lis
     # Where spaces separate the cells, nothing shows which one a short row lacks.
     needed = width if heading.separator == " " else needed
     for number, line in islice(text.lines(), heading.line, None):
-        lead = line.lstrip(' \t\u00a0,;|"')[:1]
-        if not lead or (lead in "#%" and not _SHEET_ERROR.match(line)):
+        if is_comment(line):
             continue
-        cells = _split(line, heading.separator)
-        if not lead.isdigit():
+        cells = split_cells(line, heading.separator)
+        if not line.lstrip(' \t,;|"')[:1].isdigit():
             names = [_name(cell) for cell in cells]
             units = set(names) - {"", "1"}
             if names[:width] == heading.names or (units and units <= _UNITS):

@@ -74,7 +74,12 @@ def excerpt(text: str) -> str:
 
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> Text:
     """Read, unpack and decode a file."""
-    content, encoding = _decode(path, read_bytes(path, max_bytes))
+    return decode_text(path, read_bytes(path, max_bytes))
+
+
+def decode_text(path: Path, data: bytes) -> Text:
+    """Decode a file's bytes, and even out its line endings."""
+    content, encoding = _decode(path, data)
     if "\r" in content:
         # A Windows line ending written through a text-mode file gains a second carriage return.
         content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

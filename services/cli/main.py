@@ -2,7 +2,19 @@
 
 import typer
 
-from . import commission, ctl, dashboard, emulate, export, model, noise, run, simulate, watch
+from . import (
+    commission,
+    ctl,
+    dashboard,
+    emulate,
+    export,
+    inspect_file,
+    model,
+    noise,
+    run,
+    simulate,
+    watch,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
 app.pretty_exceptions_enable = False  # They can show local variables, and with them secrets.
@@ -20,6 +32,7 @@ app.command()(ctl.ctl)
 app.command()(ctl.keygen)
 app.command()(watch.schema)
 app.command()(simulate.simulate)
+app.command()(inspect_file.inspect)
 app.command()(export.export)
 app.command()(noise.noise)
 app.command()(emulate.emulate)

@@ -1,0 +1,1 @@
+"""The steps from an oscilloscope's file to a trace."""

@@ -1,0 +1,117 @@
+"""Read a text file's columns, and match them with their headings."""
+
+import re
+from functools import partial
+
+from ..cells import split_cells
+from ..text import FormatError, Text, excerpt
+from .dialect import is_numeric
+from .header import read_header
+from .labels import Label, is_unit, read_label
+from .layout import Layout, find_layout
+from .rows import line_of, read_rows
+from .table import Column, Table
+
+_SIDE_LINES = 30
+_HEADING_ROWS = 3
+_SETTING = re.compile(r"(?:(?:vertical|horizontal|[xy]) ?units?\b.*|labels?|.*:)", re.IGNORECASE)
+# Where spaces part the cells, a unit or a channel's letter still belongs to the word before it.
+_SPACED_HEADING = re.compile(
+    r"[(\[][^)\]]*[)\]]|(?:(?i:channel|input|ch) \w\b|[^\s(\[]+)"
+    r"(?: in \S+| ?/ ?\S+| ?[(\[][^)\]]*[)\]])*"
+)
+
+
+def read_csv_table(text: Text, decimal: str | None) -> Table:
+    """Read the numbers, their headings and the header."""
+    layout = find_layout(text, decimal)
+    values, notes = read_rows(text, layout)
+    rows = [row for line in layout.above[-50:] if any(row := _cells(line, layout.separator))]
+    names, units = _headings(text, rows, layout)
+    labels = [read_label(_at(names, at), _at(units, at)) for at in layout.columns]
+    if empty := _empty_channels(names, units, layout):
+        notes.append(f"columns without numbers are not used: {', '.join(empty)}")
+    columns = [
+        Column(label, column, opens_block=at - 1 not in layout.columns)
+        for at, label, column in zip(layout.columns, labels, values, strict=True)
+    ]
+    beside = text.content[layout.offset : layout.offset + 20_000].split("\n")[:_SIDE_LINES]
+    # Rigol writes Start and Increment over their values, where others write a key before its value.
+    over = [f"{key}={value}" for key, value in zip(names, units, strict=False)]
+    lines = over + layout.above + (beside if layout.ignored else [])
+    header = read_header("\n".join(lines), layout.separator != "," or layout.decimal == ",")
+    return Table(text.path, columns, header, notes, partial(line_of, text, layout))
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = re.sub(r"^ *[#%]+ *(?![,;\t ])", "", line)
+    if separator == " " and '"' not in line:
+        if not re.search(r"[,\t]", line):
+            return _SPACED_HEADING.findall(line)
+        separator = "," if "," in line else "\t"
+    elif separator not in line and "," in line:
+        # Headings in a comment keep their commas when a program changes the rows' separator.
+        separator = ","
+    return [cell.strip() for cell in split_cells(line, separator)]
+
+
+def _at(row: list[str], at: int) -> str:
+    return row[at] if at < len(row) else ""
+
+
+def _headings(text: Text, rows: list[list[str]], layout: Layout) -> tuple[list[str], list[str]]:
+    """Pick the row of names and the row of units from the last lines above the data."""
+    names: list[str] = []
+    units: list[str] = []
+    for row in reversed(rows[-_HEADING_ROWS:]):
+        cells = [_at(row, at) for at in layout.columns]
+        if _SETTING.fullmatch(row[0]) or not any(cells):
+            continue
+        known = [read_label(cell).role != "unknown" for cell in cells]
+        if len(row) <= layout.columns[-1]:
+            if len(row) > 1 and not names and all(known[: len(row)]):
+                cause = f"the headings {excerpt(' '.join(row))} are fewer than the columns"
+                raise FormatError(text.path, cause, "give each column a heading")
+        elif not units and _are_units(cells):
+            units = row
+        elif any(known) and not _says_anything(names):
+            names = row  # Even above a row of remarks.
+        elif not names and not any(map(is_numeric, cells)):
+            names = row
+    if not names and not all(is_unit(_at(units, at)) for at in layout.columns):
+        names, units = units, []
+    return _without_absent_index(names, units, layout)
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Tell a row of units, even if one is strange: to pass over it could turn ms into seconds."""
+    others = [cell for cell in cells if not is_unit(cell)]
+    plain = any(is_unit(cell) and cell.lower() not in ("", "a", "value") for cell in cells)
+    return not others or (plain and not _says_anything(others))
+
+
+def _says_anything(row: list[str]) -> bool:
+    return any(read_label(cell) != Label(cell) for cell in row)
+
+
+def _without_absent_index(
+    names: list[str], units: list[str], layout: Layout
+) -> tuple[list[str], list[str]]:
+    """Drop Rigol's heading for the index if the rows have none."""
+    folded = [name.lower() for name in names]
+    if folded[:1] == ["x"] and _at(folded, layout.columns[-1] + 2) == "start":
+        return (names[1:], units[1:]) if layout.columns[0] == 0 else (names, units)
+    return names, units
+
+
+def _empty_channels(names: list[str], units: list[str], layout: Layout) -> list[str]:
+    labels = [
+        read_label(name, _at(units, at))
+        for at, name in enumerate(names)
+        if at not in layout.columns
+    ]
+    return [
+        label.name
+        for label in labels
+        if label.role in ("channel", "time") and "=" not in label.name
+    ]

@@ -1,0 +1,77 @@
+"""The facts in a file's header that bear on its time axis.
+
+A header often describes the screen, not the data, so nothing here overrules a column's heading.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+
+from .labels import seconds_per
+
+_INTERVAL = (
+    r"sampl(?:e|ing)[ _]?(?:interval|period)|time interval"
+    r"|[xt][ _]?inc(?:rement)?|increment|delta[ _]?[xt]|dt"
+)
+_RATE = r"(?:sampl(?:e|ing)|acquisition)[ _]?(?:rate|frequency)|fs"
+_LENGTH = r"record length|memory length|points|samples|segmentsize"
+# Keysight has both XOrg and a Start that counts samples, so the order matters.
+_STARTS = (r"x[ _]?org|x[ _]?origin|[xt]0|xstart", r"start")
+_GAP = r'[ \t",;:=|]'
+_AXIS_UNIT = re.compile(rf"\b(?:horizontal|x) ?units?{_GAP}+(\w+)", re.IGNORECASE)
+_RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)?")
+_MULTIPLES = {"": 1.0, "K": 1e3, "M": 1e6, "G": 1e9}
+_ANALYSIS = re.compile(
+    r"(?:spectrum|network|frequency response) analy[sz]er|\bbode\b|\bhistogram\b", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    """What the header states, where it does so plainly."""
+
+    interval_s: float | None = None
+    start_s: float | None = None
+    samples: int | None = None
+    axis_unit: str = ""
+    analysis: str = ""
+    """The words, if any, that announce something other than a trace"""
+
+
+def read_header(text: str, decimal_comma: bool) -> Header:
+    """Pick the facts out of lines such as 'XInc:,1e-6' and '#Sample rate: 2 MHz'."""
+    axis_unit = match[1] if (match := _AXIS_UNIT.search(text)) else ""
+    interval_s = _seconds(_find(_INTERVAL, text, decimal_comma))
+    if rate := not interval_s and _find(_RATE, text, decimal_comma):
+        unit = _RATE_UNIT.fullmatch(rate[1])
+        interval_s = 1 / (rate[0] * _MULTIPLES[unit[1].upper()]) if unit and rate[0] else None
+    starts = (_seconds(_find(key, text, decimal_comma)) for key in _STARTS)
+    length = _find(_LENGTH, text, decimal_comma)
+    return Header(
+        interval_s=interval_s if interval_s and 1e-18 < interval_s < 1e9 else None,
+        start_s=next((start for start in starts if start is not None), None),
+        samples=int(length[0]) if length and not length[1] else None,
+        axis_unit=axis_unit,
+        analysis=match[0] if (match := _ANALYSIS.search(text)) else "",
+    )
+
+
+def _find(key: str, text: str, decimal_comma: bool) -> tuple[float, str] | None:
+    """Find a key's number and unit; one with grouped digits, or a date, is passed over."""
+    mark = "[.,]" if decimal_comma else r"\."
+    match = re.search(
+        rf'(?:^|[#%",;|\t]) *(?:{key}) *(?:[(\[](?P<before>[^)\]\n]{{1,9}})[)\]])?{_GAP}+'
+        rf"(?:(?:ch\d|analog): *)?(?P<number>[-+]?\d++(?:{mark}\d++)?+(?:e[-+]?\d++)?+)"
+        r"(?![ ,.]\d{3}|[-:/.]\d)"
+        rf"(?P<after>{_GAP}+(?:[munpµμ]s|[kmg](?:hz|sa?/s))\b| *(?!ch\d)[^\W\d][\w/]*)?",
+        text,
+        re.IGNORECASE | re.MULTILINE,
+    )
+    if not match or not math.isfinite(number := float(match["number"].replace(",", "."))):
+        return None
+    return number, re.sub(_GAP, "", match["before"] or match["after"] or "")
+
+
+def _seconds(found: tuple[float, str] | None) -> float | None:
+    scale = found and seconds_per(found[1] or "s")
+    return found[0] * scale if found and scale else None

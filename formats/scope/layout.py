@@ -1,0 +1,125 @@
+"""Find where the numbers stand in a text file, whatever is above or beside them."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+from ..cells import is_comment, is_missing, split_cells
+from ..text import FormatError, Text, excerpt
+from .dialect import find_decimal, find_separator, is_numeric
+from .table import MAX_COLUMNS, check_size
+
+_HEAD_LINES = 5000
+_PROBE_LINES = 40
+_LINE_CHARS = 20_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read the rows of a table."""
+
+    separator: str
+    decimal: str
+    columns: list[int]
+    """Positions of the cells that hold data"""
+    ignored: set[int]
+    """Positions of text, and of a header beside the data"""
+    above: list[str]
+    """The lines before the first row"""
+
+    @property
+    def offset(self) -> int:
+        """Count the characters before the first row."""
+        return sum(len(line) + 1 for line in self.above)
+
+
+def find_layout(text: Text, decimal: str | None) -> Layout:
+    """Learn the rows' shape from the middle and end of the file, then find the first such row."""
+    head = [line for _, line in islice(text.lines(), _HEAD_LINES)]
+    probe = _probe(text.content)
+    if any(len(line) > _LINE_CHARS for line in head + probe):
+        cause = f"a line is longer than {_LINE_CHARS} characters"
+        raise FormatError(text.path, cause, "save one trace, with a row per sample")
+    filled = [line for line in head[:200] if line.strip()]
+    separator = find_separator(text.path, probe, filled, decimal)
+    side = _side_header([split_cells(line, separator) for line in filled])
+    rows = [split_cells(line, separator) for line in probe]
+    columns, ignored = _columns(rows, side)
+    check_size(text.path, text.content.count("\n") - _HEAD_LINES, len(columns))
+    first = _first_row(head, separator, columns, ignored) if columns else None
+    if first is None:
+        cause = "the file has no rows of numbers" if filled else "the file is empty"
+        raise FormatError(text.path, cause, "export the waveform as CSV, with a row per sample")
+    if first and _is_spoilt(split_cells(head[first - 1], separator), columns):
+        cause = f"{excerpt(head[first - 1])} is neither headings nor a row of numbers"
+        raise FormatError(text.path, cause, "mend or delete it", first)
+    rows += [split_cells(line, separator) for line in head[first : first + 200]]
+    cells = (row[at] for row in rows for at in columns if at < len(row) and is_numeric(row[at]))
+    decimal = decimal or find_decimal(text.path, cells, separator)
+    return Layout(separator, decimal, columns, ignored, head[:first])
+
+
+def _probe(content: str) -> list[str]:
+    """Take some lines from the end of a file and, if it is long, from its middle."""
+    lines: list[str] = []
+    end = len(content)
+    # Spreadsheets leave any number of empty rows at the end.
+    while end and not content[max(0, end - 4096) : end].strip(' \t\n,;|"'):
+        end = max(0, end - 4096)
+    for stop in (end // 2, end) if end > 4 * _LINE_CHARS else (end,):
+        start = max(0, stop - 2 * _LINE_CHARS)
+        piece = content[start:stop].split("\n")
+        whole = piece[bool(start) : None if stop == end else -1] or piece
+        lines += [line for line in whole if not is_comment(line)][-_PROBE_LINES:]
+    return lines
+
+
+def _side_header(rows: list[list[str]]) -> set[int]:
+    """Find Tektronix's three columns of key, value and unit to the left of each block."""
+    return {
+        at + step
+        for row in rows
+        for at, cell in enumerate(row[: 6 * MAX_COLUMNS])
+        if cell.strip().lower() in ("record length", "sample interval")
+        and len(row) > at + 4
+        and not is_numeric(row[at + 2])
+        and is_numeric(row[at + 3])
+        for step in range(3)
+    }
+
+
+def _shape(row: list[str], skipped: set[int]) -> tuple[frozenset[int], frozenset[int]]:
+    """Give the positions of a row's numbers, and of its words."""
+    filled = {at for at, cell in enumerate(row) if at not in skipped and not is_missing(cell)}
+    numbers = frozenset(at for at in filled if is_numeric(row[at]))
+    return numbers, frozenset(filled - numbers)
+
+
+def _columns(rows: list[list[str]], side: set[int]) -> tuple[list[int], set[int]]:
+    shapes = [shape for row in rows if (shape := _shape(row, side))[0]]
+    # In a short file the header's lines may outnumber the rows, but they have words in them.
+    counts = Counter([shape for shape in shapes if not shape[1]] or shapes)
+    if len(counts) > 1 and counts.most_common(1)[0][1] == 1:
+        counts = Counter(list(counts)[-1:])
+    most = max(counts.values(), default=0)
+    usual = [shape for shape, count in counts.items() if count >= max(min(most, 3), most / 4)]
+    columns = {at for numbers, _ in usual for at in numbers}
+    return sorted(columns), side | {at for _, words in usual for at in words} - columns
+
+
+def _first_row(
+    head: list[str], separator: str, columns: list[int], ignored: set[int]
+) -> int | None:
+    for number, line in enumerate(head):
+        if not is_comment(line):
+            numbers, words = _shape(split_cells(line, separator), ignored)
+            # Without its first cell a row is more likely headings, such as ',1,2'.
+            if columns[0] in numbers and not words:
+                return number
+    return None
+
+
+def _is_spoilt(row: list[str], columns: list[int]) -> bool:
+    """Tell a damaged first row, which must not pass for headings and hide the real ones."""
+    first = row[columns[0]] if len(row) > columns[-1] else ""
+    return is_numeric(first) and not first.strip().isdigit()
