@@ -1,10 +1,8 @@
 """The `export` command."""
 
-import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TextIO
@@ -21,66 +19,118 @@ from .common import (
     read_settings,
     show,
 )
+from .selection import EndOption, SamplesOption, SensorOption, StartOption, unix_range, what_is_held
 
 if TYPE_CHECKING:
-    from ..archive.reader import ArchiveReader
+    from ...config.settings import StationSettings
+    from ..archive.timeline import Timeline
 
 
 class Format(StrEnum):
     CSV = "csv"
+    IAGA2002 = "iaga2002"
+
+
+class Cadence(StrEnum):
+    SECOND = "second"
+    MINUTE = "minute"
 
 
 def export(
     archive: Annotated[Path, typer.Argument(help="An archive file, or the folder that holds it.")],
-    out: Annotated[Path, typer.Option(metavar="PATH", help="Write the readings here.")],
+    out: Annotated[
+        Path, typer.Option(metavar="PATH", help="The CSV file, or the folder of daily files.")
+    ],
     file_format: Annotated[Format, typer.Option("--format", help="What to write.")] = Format.CSV,
-    sensor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Which, if the folder holds several.")
+    cadence: Annotated[
+        Cadence | None, typer.Option(help="Of IAGA-2002 values. [default: second]")
     ] = None,
-    start: Annotated[
-        str | None, typer.Option(metavar="TIME", help="From this time: ISO 8601, UTC.")
-    ] = None,
-    end: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Up to, but without, this time.")
-    ] = None,
-    samples: Annotated[
-        bool, typer.Option("--samples", help="The full-rate samples that archive.samples kept.")
-    ] = False,
+    sensor: SensorOption = None,
+    start: StartOption = None,
+    end: EndOption = None,
+    samples: SamplesOption = False,
     config: ConfigOption = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Write an archive's readings to a file. The service may be running meanwhile."""
-    from ..archive.csv_export import write_csv
+    """Write an archive's readings as CSV or IAGA-2002. The service may be running meanwhile."""
     from ..archive.format import ArchiveError
-    from ..archive.reader import ArchiveReader
+    from ..archive.timeline import Timeline
 
-    read_settings(config, overrides)
-    start_s, end_s = _unix("--start", start, -math.inf), _unix("--end", end, math.inf)
-    if start_s >= end_s:
-        fail(f"--end {end} must be later than --start {start}")
+    settings = read_settings(config, overrides)
+    span_s = unix_range(start, end)
+    if file_format is Format.CSV and cadence:
+        fail("--cadence is for --format iaga2002; a CSV file holds the readings as they are")
+    if file_format is Format.IAGA2002 and samples:
+        fail("--samples is for --format csv; IAGA-2002 values are filtered from the readings")
     try:
-        with ArchiveReader(archive, sensor) as reader:
+        with Timeline(archive, sensor) as reader:
             _protect(out, reader.path)
-            with _replacing(out) as file:
-                read = reader.samples if samples else reader.readings
-                rows = write_csv(read(start_s, end_s), file)
-            if not rows:
-                typer.echo(f"note: no rows: {_what_is_held(reader, samples)}", err=True)
+            if file_format is Format.CSV:
+                _export_csv(reader, span_s, samples, out, as_json)
+            else:
+                cadence = cadence or Cadence.SECOND
+                _export_days(reader, span_s, cadence, settings.station, out, as_json)
     except ArchiveError as error:
         fail(error)
+
+
+def _export_csv(
+    reader: "Timeline", span_s: tuple[float, float], samples: bool, out: Path, as_json: bool
+) -> None:
+    from ..archive.csv_export import write_csv
+
+    with _replacing(out) as file:
+        rows = write_csv((reader.samples if samples else reader.readings)(*span_s), file)
+    if not rows:
+        typer.echo(f"note: no rows: {what_is_held(reader, samples)}", err=True)
     if as_json or out.is_file():
         show({"rows": rows, "out": str(out)}, as_json)
 
 
-def _unix(option: str, text: str | None, default_s: float) -> float:
-    if text is None:
-        return default_s
+def _export_days(
+    reader: "Timeline",
+    span_s: tuple[float, float],
+    cadence: Cadence,
+    settings: "StationSettings",
+    out: Path,
+    as_json: bool,
+) -> None:
+    from ...formats.iaga_writer import day_lines
+    from ..archive.iaga_export import DailyValues, describe_station, objection
+    from .progress import progress_bar
+
     try:
-        time = datetime.fromisoformat(text.strip().upper())
-    except ValueError:
-        fail(f"{option} is {text!r}; give ISO 8601, such as 2026-03-29 or 2026-03-29T01:30:00Z")
-    return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+        station = describe_station(settings)
+        out.mkdir(parents=True, exist_ok=True)
+    except ValueError as error:
+        fail(error)
+    except OSError as error:
+        fail(f"cannot make the folder {out}: {error.strerror}; give --out another folder")
+    daily = DailyValues(reader, cadence, *span_s)
+    first_s = reader.next_time_s(span_s[0])
+    last_s = min(span_s[1], (reader.span() or span_s)[1])
+    files, kept, refusals, values = [], [], [], 0
+    with progress_bar("Exporting", max(last_s - first_s, 1)) as advance:
+        for day in daily.days(lambda time_s: advance(time_s - first_s)):
+            path = out / day.file_name(station.code)
+            if against := objection(path, day):
+                kept.append(path.name)
+                messages = daily.notes if against.harmless else refusals
+                messages.append(f"{path} is kept: {against.reason}")
+                continue
+            with _replacing(path) as file:
+                file.writelines(day_lines(day, station, daily.comments))
+            files.append(path.name)
+            values += int(day.present.sum())
+    if not files and not kept:
+        daily.notes.append(f"no files: {what_is_held(reader, False)}")
+    for note in daily.notes:
+        typer.echo(f"note: {note}", err=True)
+    names = {"files": files, "kept": kept} if as_json else {"files": len(files)}
+    show({**names, "values": values, "out": str(out)}, as_json)
+    if refusals:
+        fail(f"{'; '.join(refusals)}. Move what is in the way, or give --out another folder")
 
 
 def _protect(out: Path, archive: Path) -> None:
@@ -102,19 +152,13 @@ def _replacing(out: Path) -> Iterator[TextIO]:
         with (draft or out).open("w", encoding="ascii", newline="") as file:
             status = FAILURE
             yield file
+            if draft:
+                file.flush()
+                os.fsync(file.fileno())
         if draft:
             draft.replace(target)
     except OSError as error:
-        fail(f"cannot write {out}: {error.strerror}; give --out another file", status)
+        fail(f"cannot write {out}: {error.strerror}; give --out another place", status)
     finally:
         if draft and draft.exists():
             draft.unlink()
-
-
-def _what_is_held(reader: "ArchiveReader", samples: bool) -> str:
-    if samples and next(reader.samples(), None) is None:
-        return "samples are kept only with archive.samples = true"
-    if (span := reader.span()) is None:
-        return f"{reader.path} is empty"
-    first, last = (f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%dT%H:%M:%SZ}" for time_s in span)
-    return f"{reader.path} runs from {first} to {last}"

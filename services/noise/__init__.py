@@ -1,0 +1,1 @@
+"""The noise of a recorded field: where the readings come from, and what is made of them."""
