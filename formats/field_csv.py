@@ -135,7 +135,8 @@ def _rows(text: Text, heading: _Heading, needed: int) -> Iterator[tuple[int, lis
         if not line.lstrip(' \t,;|"')[:1].isdigit():
             names = [_name(cell) for cell in cells]
             units = set(names) - {"", "1"}
-            if names[:width] == heading.names or (units and units <= _UNITS):
+            dashes = not any(names)  # As a row of units has under columns that have none.
+            if names[:width] == heading.names or dashes or (units and units <= _UNITS):
                 continue
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):
             cause = f"{excerpt(line)} does not fit the {width} columns of line {heading.line}"

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -56,6 +57,11 @@ class Text:
     content: str
     encoding: str
 
+    @cached_property
+    def line_count(self) -> int:
+        """Count the lines, an empty last one included."""
+        return self.content.count("\n") + 1
+
     def lines(self) -> Iterator[tuple[int, str]]:
         """Yield each line with its number, without holding a second copy of the file."""
         start, number = 0, 1
@@ -81,8 +87,12 @@ def decode_text(path: Path, data: bytes) -> Text:
     """Decode a file's bytes, and even out its line endings."""
     content, encoding = _decode(path, data)
     if "\r" in content:
+        endings = io.IncrementalNewlineDecoder(None, translate=True)
+        plain = endings.decode(content, final=True)
         # A Windows line ending written through a text-mode file gains a second carriage return.
-        content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if endings.newlines != "\r\n" and "\r\r\n" in content:
+            plain = endings.decode(content.replace("\r\r\n", "\n"), final=True)
+        content = plain
     # Joined files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
     content = content.replace("\ufeff", "").removesuffix("\x1a")
     if (at := content.find("\0")) >= 0:
@@ -158,6 +168,8 @@ def _unzip(path: Path, data: bytes, max_bytes: int) -> bytes:
 
 def _decode(path: Path, data: bytes) -> tuple[str, str]:
     encoding = _wide_encoding(data)
+    # Left in, the mark would double the memory that every character takes.
+    data = data.removeprefix("\ufeff".encode(encoding or "UTF-8"))
     try:
         return data.decode(encoding or "UTF-8"), encoding or "UTF-8"
     except UnicodeDecodeError as error:
@@ -166,8 +178,7 @@ def _decode(path: Path, data: bytes) -> tuple[str, str]:
             cause = f"the file is binary, or damaged {encoding} text"
             raise FormatError(path, cause, "save it as UTF-8 text", line) from None
     # No file names its code page, but they all agree on digits, separators and English names.
-    legacy = data.removeprefix(codecs.BOM_UTF8).decode(LEGACY_ENCODING, errors="replace")
-    return legacy, LEGACY_ENCODING
+    return data.decode(LEGACY_ENCODING, errors="replace"), LEGACY_ENCODING
 
 
 def _wide_encoding(data: bytes) -> str | None:

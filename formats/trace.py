@@ -12,7 +12,7 @@ from .scope.npy import is_npy, read_npy_table
 from .scope.roles import assign_roles
 from .scope.table import Column, Table
 from .series import Floats
-from .text import FormatError, Text, decode_text, read_bytes
+from .text import FormatError, Text, decode_text, excerpt, read_bytes
 
 _SCPI_INFINITY = 9e37
 """SCPI instruments write ±9.9e37 for over range, and 9.91e37 for no value."""
@@ -81,9 +81,7 @@ def parse_trace(source: Text | Table, options: TraceOptions) -> Trace:
     volts = np.empty((len(names), rows.stop - rows.start))
     for name, column, values in zip(names, roles.channels, volts, strict=True):
         np.multiply(column.values[rows], column.label.scale or 1.0, out=values)
-        notes += _clip(table, name, values)
-        if column.label.unit and not column.label.scale:
-            notes.append(f"{name} is not in volts, and its values are taken as written")
+        notes += _clip(table, name, values) + _doubt_volts(table, name, column)
     stated, found = table.header.samples, roles.channels[0].values.size
     if stated and found < stated - 2:
         notes.append(f"the header announces {stated} samples, but the file holds {found}")
@@ -112,3 +110,19 @@ def _clip(table: Table, name: str, values: Floats) -> list[str]:
         raise table.error(f"{name} is over range throughout", "record it on a wider range")
     np.clip(values, values[~over].min(), values[~over].max(), out=values)
     return [f"{name} is over range in {count} of its samples, which are held at its extremes"]
+
+
+def _doubt_volts(table: Table, name: str, column: Column) -> list[str]:
+    """Say where a channel may not be in volts; only its scale is then in doubt, not its shape."""
+    if column.label.scale:
+        return []
+    screen, some = table.header.value_unit, column.values[np.isfinite(column.values)][:1000]
+    if column.label.unit:
+        doubt = "is not in volts"
+    elif screen.lower() not in ("", "v", "volt", "volts"):
+        doubt = f"names no unit, and the header's {excerpt(screen)} may describe the screen"
+    elif np.ptp(some) > 20 and not (some % 1).any():
+        doubt = "names no unit, and holds whole numbers that may be a converter's counts"
+    else:
+        return []
+    return [f"{name} {doubt}; its values are taken as written"]

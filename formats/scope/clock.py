@@ -106,7 +106,7 @@ def _unit(
     elif axis_s == 1:
         return 1.0, []
     elif header.axis_unit:
-        cause = f"the header's {excerpt(header.axis_unit)} may describe the screen or the times"
+        cause = f"the header's {excerpt(header.axis_unit)} may or may not be the unit of the times"
     elif step > 0.999:
         cause = f"the times name no unit, and steps of {step:.6g} are unlikely to be seconds"
     else:

@@ -6,14 +6,16 @@ from functools import partial
 from ..cells import split_cells
 from ..text import FormatError, Text, excerpt
 from .dialect import is_numeric
-from .header import read_header
-from .labels import Label, is_unit, read_label
+from .header import Header, read_header
+from .labels import is_unit, read_label
 from .layout import Layout, find_layout
 from .rows import line_of, read_rows
 from .table import Column, Table
 
+_HEADER_LINES = 300
 _SIDE_LINES = 30
 _HEADING_ROWS = 3
+_VALUE = re.compile(r"[:=] *[-+]?\d")
 _SETTING = re.compile(r"(?:(?:vertical|horizontal|[xy]) ?units?\b.*|labels?|.*:)", re.IGNORECASE)
 # Where spaces part the cells, a unit or a channel's letter still belongs to the word before it.
 _SPACED_HEADING = re.compile(
@@ -26,7 +28,7 @@ def read_csv_table(text: Text, decimal: str | None) -> Table:
     """Read the numbers, their headings and the header."""
     layout = find_layout(text, decimal)
     values, notes = read_rows(text, layout)
-    rows = [row for line in layout.above[-50:] if any(row := _cells(line, layout.separator))]
+    rows = [row for line in layout.above[-50:] if any(row := _cells(line[:2000], layout))]
     names, units = _headings(text, rows, layout)
     labels = [read_label(_at(names, at), _at(units, at)) for at in layout.columns]
     if empty := _empty_channels(names, units, layout):
@@ -38,20 +40,27 @@ def read_csv_table(text: Text, decimal: str | None) -> Table:
     beside = text.content[layout.offset : layout.offset + 20_000].split("\n")[:_SIDE_LINES]
     # Rigol writes Start and Increment over their values, where others write a key before its value.
     over = [f"{key}={value}" for key, value in zip(names, units, strict=False)]
-    lines = over + layout.above + (beside if layout.ignored else [])
-    header = read_header("\n".join(lines), layout.separator != "," or layout.decimal == ",")
+    lines = over + layout.above[:_HEADER_LINES] + (beside if layout.ignored else [])
+    facts = "\n".join(line[:300] for line in lines)
+    header = read_header(facts, layout.separator != "," or layout.decimal == ",")
+    first = values[0]
+    if len(values) == 1 and first.size > 20 and first[0] == first.size - 4 and 0 < first[1] < 1:
+        # Tektronix's .dat begins with the length, the interval and two numbers for the trigger.
+        return Table(text.path, [Column(labels[0], first[4:])], Header(interval_s=float(first[1])))
     return Table(text.path, columns, header, notes, partial(line_of, text, layout))
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def _cells(line: str, layout: Layout) -> list[str]:
     line = re.sub(r"^ *[#%]+ *(?![,;\t ])", "", line)
+    # Headings in a comment need not have the rows' separator.
+    marks = "" if layout.separator == " " else layout.separator
+    separator = next((mark for mark in marks + ",\t" if mark in line), " ")
     if separator == " " and '"' not in line:
-        if not re.search(r"[,\t]", line):
-            return _SPACED_HEADING.findall(line)
-        separator = "," if "," in line else "\t"
-    elif separator not in line and "," in line:
-        # Headings in a comment keep their commas when a program changes the rows' separator.
-        separator = ","
+        words = _SPACED_HEADING.findall(line)
+        # Names of several words end at their units, or at a wider gap.
+        ways = (words, *(re.split(gap, line.strip()) for gap in (r"(?<=[)\]]) +", "  +")))
+        unfit = words if layout.separator == " " else [line.strip()]
+        return next((way for way in ways if len(way) == layout.columns[-1] + 1), unfit)
     return [cell.strip() for cell in split_cells(line, separator)]
 
 
@@ -65,7 +74,7 @@ def _headings(text: Text, rows: list[list[str]], layout: Layout) -> tuple[list[s
     units: list[str] = []
     for row in reversed(rows[-_HEADING_ROWS:]):
         cells = [_at(row, at) for at in layout.columns]
-        if _SETTING.fullmatch(row[0]) or not any(cells):
+        if not any(cells) or _is_setting(row, layout):
             continue
         known = [read_label(cell).role != "unknown" for cell in cells]
         if len(row) <= layout.columns[-1]:
@@ -83,15 +92,23 @@ def _headings(text: Text, rows: list[list[str]], layout: Layout) -> tuple[list[s
     return _without_absent_index(names, units, layout)
 
 
+def _is_setting(row: list[str], layout: Layout) -> bool:
+    """Tell a line such as 'Vertical Units,mV' or 'Time,10:15' from headings."""
+    if 0 not in layout.ignored and (_SETTING.fullmatch(row[0]) or _VALUE.search(row[0])):
+        return True
+    after = layout.columns[-1] + 1
+    return after == 1 and not is_unit(row[0]) and _at(row, after)[:1].isdigit()
+
+
 def _are_units(cells: list[str]) -> bool:
     """Tell a row of units, even if one is strange: to pass over it could turn ms into seconds."""
     others = [cell for cell in cells if not is_unit(cell)]
     plain = any(is_unit(cell) and cell.lower() not in ("", "a", "value") for cell in cells)
-    return not others or (plain and not _says_anything(others))
+    return not others or (plain and not _says_anything(others) and others[0].lower() != "x")
 
 
 def _says_anything(row: list[str]) -> bool:
-    return any(read_label(cell) != Label(cell) for cell in row)
+    return any(read_label(cell).role != "unknown" for cell in row)
 
 
 def _without_absent_index(

@@ -7,7 +7,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from .labels import seconds_per
+from .labels import TIME_WORD, seconds_per
 
 _INTERVAL = (
     r"sampl(?:e|ing)[ _]?(?:interval|period)|time interval"
@@ -19,6 +19,11 @@ _LENGTH = r"record length|memory length|points|samples|segmentsize"
 _STARTS = (r"x[ _]?org|x[ _]?origin|[xt]0|xstart", r"start")
 _GAP = r'[ \t",;:=|]'
 _AXIS_UNIT = re.compile(rf"\b(?:horizontal|x) ?units?{_GAP}+(\w+)", re.IGNORECASE)
+_VALUE_UNIT = re.compile(rf"\b(?:vertical|y) ?units?{_GAP}+(?:ch\d: *)?(\w+)", re.IGNORECASE)
+_STRAY_HEADING = re.compile(
+    rf"\b(?:{TIME_WORD.pattern}|t)(?: ?[(\[/_]| in )([munpµμ]s)\b(?![)\]]?{_GAP}+[-+]?\d)",
+    re.IGNORECASE,
+)
 _RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)?")
 _MULTIPLES = {"": 1.0, "K": 1e3, "M": 1e6, "G": 1e9}
 _ANALYSIS = re.compile(
@@ -34,13 +39,17 @@ class Header:
     start_s: float | None = None
     samples: int | None = None
     axis_unit: str = ""
+    value_unit: str = ""
     analysis: str = ""
     """The words, if any, that announce something other than a trace"""
 
 
 def read_header(text: str, decimal_comma: bool) -> Header:
     """Pick the facts out of lines such as 'XInc:,1e-6' and '#Sample rate: 2 MHz'."""
-    axis_unit = match[1] if (match := _AXIS_UNIT.search(text)) else ""
+    # A heading that fits no column still casts doubt on seconds.
+    axis_unit = (
+        match[1] if (match := _AXIS_UNIT.search(text) or _STRAY_HEADING.search(text)) else ""
+    )
     interval_s = _seconds(_find(_INTERVAL, text, decimal_comma))
     if rate := not interval_s and _find(_RATE, text, decimal_comma):
         unit = _RATE_UNIT.fullmatch(rate[1])
@@ -52,6 +61,7 @@ def read_header(text: str, decimal_comma: bool) -> Header:
         start_s=next((start for start in starts if start is not None), None),
         samples=int(length[0]) if length and not length[1] else None,
         axis_unit=axis_unit,
+        value_unit=match[1] if (match := _VALUE_UNIT.search(text)) else "",
         analysis=match[0] if (match := _ANALYSIS.search(text)) else "",
     )
 

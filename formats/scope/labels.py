@@ -2,11 +2,16 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
+from ..text import LEGACY_ENCODING
+
 Role = Literal["time", "index", "frequency", "channel", "unknown"]
 
+_LONGEST = 80
+_CODE_PAGES = ("cp1251", "gbk", "cp932", "cp949", "cp950", "cp850")
 _PREFIXES = {
     1.0: ("",),
     1e-3: ("m", "milli", "м", "毫"),
@@ -30,7 +35,7 @@ _SECONDS |= {"min": 60.0, "minutes": 60.0, "hours": 3600.0}
 _VOLTS = _units("v volt volts в 伏") | {"kv": 1e3}
 _HERTZ = re.compile(r"[kmgкм]?(?:hz|hertz|гц)|rad/s")
 _OTHER_UNIT = re.compile(r"db\w*|[mu]?a|amps?|amperes?|watts?|value|deg|div|")
-_TIME = re.compile(
+TIME_WORD = re.compile(
     r"(?:time(?:stamp|base)?|zeit|temps|tiempo|tempo|tijd|tid|czas|čas|aika|idő|zaman|время"
     r"|时间|時間|시간)"
 )
@@ -38,7 +43,8 @@ _INDEX = re.compile(r"sequence|index|idx|samples?|counter|points?|nr?|no|row|i|#
 _FREQUENCY = re.compile(
     r"fr[eé][qck]u?\w*|frecuencia|częstotliwość|частота|频率|頻率|周波数|주파수"
 )
-_CHANNEL = re.compile(r"(?:ch|c|channel|kanal|canal|input|math) ?(?:\d+|[a-h]\b)|volt|ampl|signal")
+_INPUT = re.compile(r"(?:(?:ch|c|math) ?\d|(?:ch|channel|kanal|canal|канал|input) ?(?:\d|\w\b))")
+_SIGNAL = re.compile(r"volt|ampl|signal")
 _BRACKETS = re.compile(r"[(\[{]\s*([^()\[\]{}]*?)\s*[)\]}]")
 # The last alternatives part a unit from a name that it is run into: CH1mV, TimeMs.
 _WORDS = re.compile(r"[\W_]+|(?<=\d)(?=[muμ]?v$)|(?<=^time)(?=[muμnp]s$)")
@@ -67,7 +73,7 @@ def is_frequency(unit: str) -> bool:
 
 def is_unit(cell: str) -> bool:
     """Tell whether a cell belongs in a row of units."""
-    word = _fold(cell)
+    word = _fold(cell[:_LONGEST])
     return bool(
         _BRACKETS.fullmatch(word)
         or word in _SECONDS
@@ -80,13 +86,25 @@ def is_unit(cell: str) -> bool:
 
 def read_label(name: str, unit_cell: str = "") -> Label:
     """Understand a heading such as 'Time (ms)', 'C1 in V', or 'Kanal A' above '(mV)'."""
-    name = "".join(letter for letter in name.strip() if letter.isprintable())[:80]
+    name, unit_cell = name.strip()[:_LONGEST], unit_cell.strip()[:_LONGEST]
+    label = _understand(name, unit_cell)
+    # No file names its code page, but a unit such as μs or мВ comes right in only one of them.
+    for page in () if label.scale or (name + unit_cell).isascii() else _CODE_PAGES:
+        with suppress(UnicodeError):
+            cells = (cell.encode(LEGACY_ENCODING).decode(page) for cell in (name, unit_cell))
+            if (other := _understand(*cells)).scale:
+                return other
+    return label
+
+
+def _understand(name: str, unit_cell: str) -> Label:
+    name = "".join(letter for letter in name if letter.isprintable())
     stated = _fold(unit_cell).strip("()[]{} ")
-    brackets = _BRACKETS.findall(_fold(name))
+    brackets = [part for part in _BRACKETS.findall(_fold(name)) if not _INPUT.match(part)]
     words = [word for word in _WORDS.split(_BRACKETS.sub(" ", _fold(name))) if word]
     bare = " ".join(words)
     # In 'Time (10 ms)' the brackets hold the unit, known or not, so no word may stand in for it.
-    timed = any(map(_TIME.fullmatch, words))
+    timed = any(map(TIME_WORD.fullmatch, words))
     loose = words[::-1] if timed else words[-1:]
     candidates = [stated] if stated not in ("", "value") else brackets[::-1] or loose
     known = next((word for word in candidates if word in _SECONDS or word in _VOLTS), "")
@@ -94,7 +112,7 @@ def read_label(name: str, unit_cell: str = "") -> Label:
 
     if known in _VOLTS:
         return Label(name, "channel", unit, _VOLTS[known])
-    if known:
+    if known and (timed or not _INPUT.match(bare)):
         return Label(name, "time", unit, _SECONDS[known])
     if any(map(_HERTZ.fullmatch, candidates)) or (words and _FREQUENCY.fullmatch(words[0])):
         return Label(name, "frequency", unit)
@@ -102,7 +120,7 @@ def read_label(name: str, unit_cell: str = "") -> Label:
         return Label(name, "index")
     if timed or bare in ("t", "x axis"):
         return Label(name, "time", unit)
-    return Label(name, "channel" if _CHANNEL.match(bare) else "unknown", unit)
+    return Label(name, "channel" if _INPUT.match(bare) or _SIGNAL.match(bare) else "unknown", unit)
 
 
 def _fold(text: str) -> str:

@@ -1,5 +1,6 @@
 """Find where the numbers stand in a text file, whatever is above or beside them."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
@@ -12,6 +13,7 @@ from .table import MAX_COLUMNS, check_size
 _HEAD_LINES = 5000
 _PROBE_LINES = 40
 _LINE_CHARS = 20_000
+_SIDE_KEY = re.compile(r"record length|sample interval|(?:vertical|horizontal) \w+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ def find_layout(text: Text, decimal: str | None) -> Layout:
         raise FormatError(text.path, cause, "save one trace, with a row per sample")
     filled = [line for line in head[:200] if line.strip()]
     separator = find_separator(text.path, probe, filled, decimal)
-    side = _side_header([split_cells(line, separator) for line in filled])
     rows = [split_cells(line, separator) for line in probe]
+    side = _side_header([split_cells(line, separator) for line in filled], rows)
     columns, ignored = _columns(rows, side)
-    check_size(text.path, text.content.count("\n") - _HEAD_LINES, len(columns))
+    check_size(text.path, text.line_count - _HEAD_LINES, len(columns))
     first = _first_row(head, separator, columns, ignored) if columns else None
     if first is None:
         cause = "the file has no rows of numbers" if filled else "the file is empty"
@@ -74,18 +76,17 @@ def _probe(content: str) -> list[str]:
     return lines
 
 
-def _side_header(rows: list[list[str]]) -> set[int]:
-    """Find Tektronix's three columns of key, value and unit to the left of each block."""
-    return {
-        at + step
-        for row in rows
+def _side_header(head: list[list[str]], probe: list[list[str]]) -> set[int]:
+    """Find the three columns of key, value and unit that Tektronix and Siglent put by the data."""
+    keys = {
+        at
+        for row in head
         for at, cell in enumerate(row[: 6 * MAX_COLUMNS])
-        if cell.strip().lower() in ("record length", "sample interval")
-        and len(row) > at + 4
-        and not is_numeric(row[at + 2])
-        and is_numeric(row[at + 3])
-        for step in range(3)
+        if _SIDE_KEY.fullmatch(cell.strip()) and sum(map(is_numeric, row[:at] + row[at + 3 :])) > 1
     }
+    # Above a table, the same keys stand over columns of numbers.
+    keys -= {at for row in probe for at in keys if any(map(is_numeric, row[at : at + 3 : 2]))}
+    return {at + step for at in keys for step in range(3)}
 
 
 def _shape(row: list[str], skipped: set[int]) -> tuple[frozenset[int], frozenset[int]]:

@@ -31,7 +31,7 @@ def assign_roles(table: Table) -> Roles:
     rest = [column for column in columns if column is not index and column.label.role != "time"]
     unknown = [column for column in rest if column.label.role == "unknown"]
     if not times and len(rest) > 1:
-        ends = (rest[0], rest[-1]) if table.header.interval_s else (rest[0],)
+        ends = (rest[0], rest[-1])
         times = [end for end in ends if end.label.role == "unknown" and _rises(end.values)][:1]
     if times:
         times += [column for column in unknown if _repeats(column, times[0])]
@@ -64,6 +64,8 @@ def _is_index(column: Column, columns: list[Column]) -> bool:
     if role != "index" and (role != "unknown" or column is not columns[0]):
         return False
     values = column.values[np.isfinite(column.values)]
+    if role == "index" and _rises(values):
+        return True
     return values.size > 1 and values[0] % 1 == 0 and bool(np.mean(np.diff(values) == 1) > 0.6)
 
 

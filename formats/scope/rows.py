@@ -19,14 +19,16 @@ _OVER_RANGE = {"∞", "inf", "infinity"}
 
 def read_rows(text: Text, layout: Layout) -> tuple[Floats, list[str]]:
     """Read every row into an array of columns × rows, and say what was left out."""
-    table = np.empty((len(layout.columns), text.content.count("\n") + 1 - len(layout.above)))
+    table = np.empty((len(layout.columns), text.line_count - len(layout.above)))
     count = 0
     footer: list[tuple[int, str]] = []
-    for number, block in _blocks(text, layout):
-        values = None if footer else _quickly(block, layout)
-        if values is None:
+    number = len(layout.above) + 1
+    for block in _blocks(text, layout):
+        values, lines = _quickly(block, layout)
+        if values is None or footer:
             rows = list(_carefully(text, layout, enumerate(block.split("\n"), number), footer))
-            values = np.reshape([row for _, row in rows], (-1, len(layout.columns)))
+            values = np.reshape(rows, (-1, len(layout.columns)))
+        number += lines
         table[:, count : count + len(values)] = values.T
         count += len(values)
     notes = [f"text after the last row is not used, from line {footer[0][0]}"] if footer else []
@@ -37,34 +39,26 @@ def read_rows(text: Text, layout: Layout) -> tuple[Floats, list[str]]:
 
 def line_of(text: Text, layout: Layout, row: int) -> int:
     """Find the line of a row, for a message."""
-    for number, block in _blocks(text, layout):
-        lines = [at for at, line in enumerate(block.split("\n"), number) if not is_comment(line)]
-        if row < len(lines):
-            return lines[row]
-        row -= len(lines)
-    return 0
+    below = islice(text.lines(), len(layout.above), None)
+    return next(islice((number for number, line in below if not is_comment(line)), row, None))
 
 
-def _blocks(text: Text, layout: Layout) -> Iterator[tuple[int, str]]:
-    start, number = layout.offset, len(layout.above) + 1
+def _blocks(text: Text, layout: Layout) -> Iterator[str]:
+    start = layout.offset
     while start < len(text.content):
         end = text.content.find("\n", start + _BLOCK_CHARS)
         end = len(text.content) if end < 0 else end
-        block = text.content[start:end]
-        yield number, block
-        start, number = end + 1, number + block.count("\n") + 1
+        yield text.content[start:end]
+        start = end + 1
 
 
-def _quickly(block: str, layout: Layout) -> Floats | None:
-    """Read a block whose rows are all alike, or give None."""
-    separator = layout.separator
-    if layout.decimal == ",":
-        if separator == "," or "." in block:
-            return None
-        block = block.replace(",", ".")
-    lines = block.split("\n")
-    if is_comment(lines[0]):
-        return None
+def _quickly(block: str, layout: Layout) -> tuple[Floats | None, int]:
+    """Read a block if its rows are all alike, and count its lines."""
+    separator, comma = layout.separator, layout.decimal == ","
+    lines = (block.replace(",", ".") if comma else block).split("\n")
+    first = next(filter(None, lines), "")
+    if is_comment(first) or (comma and (separator == "," or "." in block)):
+        return None, len(lines)
     spaced = separator == " "
     try:
         values = np.loadtxt(
@@ -76,22 +70,21 @@ def _quickly(block: str, layout: Layout) -> Floats | None:
             ndmin=2,
         )
     except ValueError:
-        return None
+        return None, len(lines)
     if spaced:
-        return values if values.shape[1] == len(layout.columns) == layout.columns[-1] + 1 else None
-    # NumPy passes over cells that it is not asked for, but a stray separator shifts the others.
-    alike = block.count(separator) == len(values) * lines[0].count(separator)
-    whole = len(values) == len(lines) - lines.count("")
-    return (
-        values
-        if alike and whole and not _strays(split_cells(lines[0], separator), layout)
-        else None
-    )
+        alike = values.shape[1] == len(layout.columns) == layout.columns[-1] + 1
+    else:
+        # NumPy passes over cells that it is not asked for, but a stray separator shifts the others.
+        alike = block.count(separator) == len(values) * first.count(separator)
+        alike = alike and not _strays(split_cells(first, separator), layout)
+    # A stray quote joins lines.
+    whole = len(values) == len(lines) or len(values) == len(lines) - lines.count("")
+    return values if alike and whole else None, len(lines)
 
 
 def _carefully(
     text: Text, layout: Layout, lines: Iterator[tuple[int, str]], footer: list[tuple[int, str]]
-) -> Iterator[tuple[int, list[float]]]:
+) -> Iterator[list[float]]:
     """Yield rows, and keep in `footer` the first line of text, after which no row may come."""
     for number, line in lines:
         if is_comment(line):
@@ -112,7 +105,7 @@ def _carefully(
         if _strays(cells, layout):
             cause = f"{excerpt(line)} has more cells than the other rows"
             raise FormatError(text.path, cause, "mend it; no number may hold a separator", number)
-        yield number, row
+        yield row
 
 
 def _strays(cells: list[str], layout: Layout) -> bool:
