@@ -89,7 +89,9 @@ def read_label(name: str, unit_cell: str = "") -> Label:
     name, unit_cell = name.strip()[:_LONGEST], unit_cell.strip()[:_LONGEST]
     label = _understand(name, unit_cell)
     # No file names its code page, but a unit such as μs or мВ comes right in only one of them.
-    for page in () if label.scale or (name + unit_cell).isascii() else _CODE_PAGES:
+    marked = unit_cell or " " not in name or re.search(r"[(\[/]", name)
+    garbled = marked and not label.scale and not (name + unit_cell).isascii()
+    for page in _CODE_PAGES if garbled else ():
         with suppress(UnicodeError):
             cells = (cell.encode(LEGACY_ENCODING).decode(page) for cell in (name, unit_cell))
             if (other := _understand(*cells)).scale:

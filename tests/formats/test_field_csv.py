@@ -33,6 +33,7 @@ def read(tmp_path_factory):
         "# time_s field_nt\n0.0e0   5.00005e4\n2.5 50001\n",
         "Storm, day 2\n# time_s, field_nt follow\n\n" + HEAD + "s,nT\n0,50000.5\n,\n2.5,50001\n",
         HEAD + "[s],\n0,50000.5\n2.5,50001\n",
+        HEAD + ",-\n0,50000.5\n2.5,50001\n",
         "sep=;\ntime_s;field_nt;\n0;50.000,5;\n2,5;50.001;\n",
         HEAD + '0,"50,000.5"\n2.5,"50,001"\n',
         HEAD + '"0","50000,5"\n"2,5","50 001"\n',
