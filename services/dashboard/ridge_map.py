@@ -15,7 +15,7 @@ GRID = 60
 
 
 def ridge_map(figures: Figures) -> dict[str, Any] | None:
-    """Return the slope's contours and the best duty cycles, or None if the figures make no sense."""
+    """Return the slope's contours and the best duty cycles, or None for senseless figures."""
     dark, pumped, larmor_hz = figures.dark_rate, figures.pumped_rate, figures.larmor_hz
     duty = figures.duty
     if not (dark and pumped and larmor_hz and duty):
@@ -28,7 +28,7 @@ def ridge_map(figures: Figures) -> dict[str, Any] | None:
         points.append((best.pumped_rate, best.duty))
     rates, duties = np.array(points).T
     rates = np.geomspace(max(1.2 * dark, rates.min() / 30), 4 * rates.max(), GRID)
-    duties = np.geomspace(duties.min() / 8, 0.9, GRID)
+    duties = np.geomspace(min(0.008, duties.min() / 8), 0.9, GRID)
     share = 4 * dark * bloch.lockin_slope(dark, rates, larmor_hz, duties[:, None])
     contours = contour_generator(np.log(rates), np.log(duties), share, fill_type="OuterOffset")
     outlines = [

@@ -1,10 +1,11 @@
 """Run the dashboard as the whole life of a process."""
 
 import asyncio
+import os
+import socket
 from collections.abc import Callable
 
 from tornado.httpserver import HTTPServer
-from tornado.netutil import bind_sockets
 
 from ...config.settings import ZmqSettings
 from ..client import Client
@@ -25,7 +26,7 @@ class PortError(Exception):
 def serve_until_stopped(
     settings: ZmqSettings, port: int, signals: StopSignals, announce: Callable[[str], None]
 ) -> None:
-    """Serve until a signal comes; `announce` is told the URL. Raise ValueError for a bad address."""
+    """Announce the URL and serve until a signal comes. Raise ValueError for a bad address."""
     Client(settings.publish).close()
     # ZeroMQ needs a selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
@@ -42,15 +43,16 @@ async def _serve(
         application(board), max_buffer_size=MAX_REQUEST_BYTES, idle_connection_timeout=IDLE_S
     )
     try:
-        sockets = bind_sockets(port, HOST)
+        listener = socket.create_server((HOST, port))
     except OSError as error:
         raise PortError(
-            f"cannot listen on port {port}: {error.strerror}; choose another --port, "
-            "or 0 for any that is free"
+            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}; "
+            "choose another --port, or 0 for any that is free"
         ) from None
-    server.add_sockets(sockets)
+    listener.setblocking(False)
+    server.add_socket(listener)
     try:
-        announce(f"http://{HOST}:{sockets[0].getsockname()[1]}/")
+        announce(f"http://{HOST}:{listener.getsockname()[1]}/")
         async with asyncio.TaskGroup() as group:
             feeds = follow(settings.publish, board), fetch_missed_traces(settings, board)
             tasks = [group.create_task(feed) for feed in feeds]

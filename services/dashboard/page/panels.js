@@ -1,11 +1,12 @@
 // Each panel builds its figures once, and returns a function that shows new content.
 // That function returns whether there was anything to show.
 
-import { colour, fixed, layer, plot, setRange, shading } from "./plot.js";
+import { colour, enclose, layer, plot, setRange, shading } from "./plot.js";
 import { element, figure, put, utc } from "./text.js";
 
 const XY = ["x", "y"];
 const LOG = { x_axis_type: "log", y_axis_type: "log" };
+const DATED = { x_axis_type: "datetime" };
 const LINE = { line_color: colour("data"), line_width: 1.6, line_join: "round" };
 const DOTS = { fill_color: colour("data"), line_color: null, size: 4.5 };
 const FIT = { ...LINE, line_color: colour("fit"), line_width: 1.3 };
@@ -16,21 +17,15 @@ const spread = ([first, last], { length }) =>
   Array.from({ length }, (_, i) => first + ((last - first) * i) / Math.max(length - 1, 1));
 
 function field() {
-  const options = { x_axis_type: "datetime", x_range: fixed(), y_range: fixed() };
-  const chart = plot("#field .plot", "Time (UTC)", "Field (nT)", options);
+  const chart = plot("#field .plot", "Time (UTC)", "Field (nT)", DATED);
   const invalid = shading(chart, colour("bad"), 0.2);
   const line = layer(chart, "line", XY, LINE);
   const lone = layer(chart, "scatter", XY, DOTS);
   return (content) => {
     if (!content) return false;
     const [x, y] = [times(1000, content.time), times(1, content.field_nt)];
-    const known = y.filter(Number.isFinite);
-    chart.yaxes[0].visible = known.length > 0;
-    if (known.length) {
-      const [low, high] = [Math.min(...known), Math.max(...known)];
-      const margin = 0.08 * (high - low) + 0.001;
-      setRange(chart.y_range, low - margin, high + margin);
-    }
+    chart.yaxes[0].visible = y.some(Number.isFinite);
+    enclose(chart.y_range, y, 0.001);
     setRange(chart.x_range, Math.min(x[0], x.at(-1) - 20_000), x.at(-1));
     invalid(times(1000, column(content.invalid, 0)), times(1000, column(content.invalid, 1)));
     line(x, y);
@@ -40,15 +35,15 @@ function field() {
 }
 
 function noise() {
-  const options = { ...LOG, x_range: fixed(), y_range: fixed() };
-  const chart = plot("#noise .plot", "Frequency (Hz)", "Density (pT/√Hz)", options);
+  const chart = plot("#noise .plot", "Frequency (Hz)", "Density (pT/√Hz)", LOG);
   const line = layer(chart, "line", XY, LINE);
   return (content) => {
     const known = content?.pt_rthz.filter((value) => value > 0);
     if (!known?.length) return false;
     const decades = known.map(Math.log10);
     const [low, high] = [Math.floor(Math.min(...decades)), Math.ceil(Math.max(...decades))];
-    setRange(chart.y_range, 10 ** low, 10 ** Math.max(high, low + 2));
+    // Up to two decades, BokehJS would space the ticks linearly.
+    setRange(chart.y_range, 0.9 * 10 ** low, 1.1 * 10 ** Math.max(high, low + 2));
     setRange(chart.x_range, content.hz[0], content.hz.at(-1));
     line(content.hz, times(1, content.pt_rthz));
     put("noise-note", `${figure(content.valid_s, 1, "s")} of valid samples`);
@@ -57,9 +52,7 @@ function noise() {
 }
 
 function fit() {
-  const near = plot("#fit .plot:first-child", "Time from pump on (µs)", "Detector (mV)", {
-    x_range: fixed(),
-  });
+  const near = plot("#fit .plot:first-child", "Time from pump on (µs)", "Detector (mV)");
   const far = plot("#fit .plot:last-child", "Time from pump on (ms)", "Amplitude (mV)");
   const pulse = shading(near, colour("fit"), 0.12);
   const [nearFit, nearData] = [layer(near, "line", XY, FIT), layer(near, "scatter", XY, DOTS)];
@@ -67,10 +60,13 @@ function fit() {
   const draw = (set, scale, span_s, volts) =>
     set(times(scale, spread(span_s, volts)), times(1000, volts));
   return (content) => {
-    put("ridge-note", `· ${figure(content?.limit_fraction, 0, "%", 100)} of limit`);
+    put("ridge-note", `· ${figure(content?.limit_fraction, 1, "%", 100)} of limit`);
     if (!content?.trace) return false;
     const { trace } = content;
     setRange(near.x_range, ...times(1e6, trace.span_s));
+    enclose(near.y_range, times(1000, [...trace.data_v, ...trace.fit_v]), 1e-6);
+    enclose(far.x_range, times(1000, trace.decay_span_s), 0.01);
+    enclose(far.y_range, times(1000, [0, ...trace.decay_data_v, ...trace.decay_fit_v]), 1e-6);
     pulse([0], [1e6 * trace.width_s]);
     draw(nearFit, 1e6, trace.span_s, trace.fit_v);
     draw(nearData, 1e6, trace.span_s, trace.data_v);
@@ -80,17 +76,16 @@ function fit() {
       `${utc(content.time)} UTC`,
       `Larmor ${figure(content.larmor_hz, 3, "kHz", 1e-3)}`,
       `W ${figure(content.pumped_rate, 0, "/s")}`,
-      `χ²/ν ${figure(content.reduced_chi2, 2)}`,
+      `χ²/\u2060ν ${figure(content.reduced_chi2, 2)}`,
       `SNR ${figure(content.snr, 0)}`,
     ];
-    put("fit-note", notes.join(" · "));
+    put("fit-note", notes.map((note) => note.replaceAll(" ", "\u00a0")).join(" · "));
     return true;
   };
 }
 
 function ridge() {
-  const options = { ...LOG, x_range: fixed(), y_range: fixed() };
-  const chart = plot("#ridge .plot", "Pumped rate W (1000/s)", "Duty cycle (%)", options);
+  const chart = plot("#ridge .plot", "Pumped rate W (1000/s)", "Duty cycle (%)", LOG);
   const shade = { fill_color: colour("data"), fill_alpha: 0.11, line_color: null };
   const outlines = layer(chart, "patches", ["xs", "ys"], shade);
   const crest = layer(chart, "line", XY, { ...LINE, line_width: 1, line_dash: [4, 3] });
@@ -114,20 +109,18 @@ function ridge() {
 }
 
 function dark() {
-  const options = { x_axis_type: "datetime", x_range: fixed() };
-  const chart = plot("#dark .plot", "Time (UTC)", "W0 (1/s)", options);
+  const chart = plot("#dark .plot", "Time (UTC)", "W0 (1/s)", DATED);
   const bars = layer(chart, "segment", ["x0", "y0", "x1", "y1"], { ...LINE, line_alpha: 0.5 });
   const dots = layer(chart, "scatter", XY, { ...DOTS, size: 6 });
   return (rows) => {
     if (!rows.length) return false;
     const [x, y] = [times(1000, column(rows, 0)), times(1, column(rows, 1))];
     const end = (sign) => rows.map((row, i) => y[i] + sign * row[2]);
-    const [first, last] = [Math.min(...x), Math.max(...x)];
-    const margin = Math.max(5000, 0.04 * (last - first));
-    setRange(chart.x_range, first - margin, last + margin);
+    enclose(chart.x_range, x, 5000);
+    enclose(chart.y_range, [...end(-1), ...end(1)], 1);
     bars(x, end(-1), x, end(1));
     dots(x, y);
-    put("dark-note", `${figure(rows.at(-1)[1], 0)} ± ${figure(rows.at(-1)[2], 1, "/s")}`);
+    put("dark-note", `${figure(rows.at(-1)[1], 1)} ± ${figure(rows.at(-1)[2], 1, "/s")}`);
     return true;
   };
 }

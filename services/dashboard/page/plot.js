@@ -5,9 +5,12 @@ export const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 
 /** Put a figure in the element that `selector` finds. */
 export function plot(selector, x_axis_label, y_axis_label, options = {}) {
+  const place = document.querySelector(selector);
   const figure = Bokeh.Plotting.figure({
     x_axis_label,
     y_axis_label,
+    x_range: new Bokeh.Range1d({ start: 1, end: 10 }),
+    y_range: new Bokeh.Range1d({ start: 1, end: 10 }),
     tools: [],
     toolbar_location: null,
     sizing_mode: "stretch_both",
@@ -37,14 +40,19 @@ export function plot(selector, x_axis_label, y_axis_label, options = {}) {
         hourmin: minutes,
         hours: minutes,
         days: "%d %b",
+        years: seconds, // BokehJS takes this for a lone tick.
       });
     } else {
       axis.formatter = new Bokeh.BasicTickFormatter({ use_scientific: false });
     }
-    axis.ticker.desired_num_ticks = 4;
   }
+  figure.yaxes[0].ticker.desired_num_ticks = 4;
+  // Labels of time need about this many pixels each.
+  new ResizeObserver(([{ contentRect }]) => {
+    figure.xaxes[0].ticker.desired_num_ticks = Math.max(3, Math.floor(contentRect.width / 120));
+  }).observe(place);
   for (const grid of figure.center) grid.grid_line_color = colour("line");
-  Bokeh.Plotting.show(figure, document.querySelector(selector));
+  Bokeh.Plotting.show(figure, place);
   return figure;
 }
 
@@ -61,5 +69,13 @@ export function shading(figure, fill_color, fill_alpha) {
   return layer(figure, "vstrip", ["x0", "x1"], { fill_color, fill_alpha, line_color: null });
 }
 
-export const fixed = () => new Bokeh.Range1d({ start: 1, end: 10 });
 export const setRange = (range, start, end) => range.setv({ start, end });
+
+/** Fit a range around the known values, with a margin of at least `least`. */
+export function enclose(range, values, least) {
+  const known = values.filter(Number.isFinite);
+  if (!known.length) return;
+  const [low, high] = [Math.min(...known), Math.max(...known)];
+  const margin = Math.max(least, 0.08 * (high - low));
+  setRange(range, low - margin, high + margin);
+}

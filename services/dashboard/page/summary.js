@@ -24,7 +24,7 @@ export function showSummary(summary) {
   document.title = `${summary.sensor ?? ""} bellbloom`;
   put("sensor", summary.sensor ?? "");
   put("state", summary.hold ? `${label}, frequency held` : label);
-  put("value", figure(reading?.field_nt, 3));
+  put("value", figure(reading?.field_nt, 4));
   put("detail", reading ? uncertainty(reading) : "No valid reading");
   put("clock", time ? `up ${span(summary.uptime_s)} · ${utc(time)} UTC` : "");
   put("pwm", figure(summary.pwm_hz, 1, "Hz"));
