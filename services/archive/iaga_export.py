@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from datetime import date, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,9 @@ _SHAPES = {
 
 def describe_station(settings: StationSettings) -> Station:
     """Return the station, or raise a ValueError that names every setting in the way."""
-    values = {key: value.strip() if isinstance(value, str) else value for key, value in settings}
+    values: dict[str, Any] = {
+        key: value.strip() if isinstance(value, str) else value for key, value in settings
+    }
     problems = []
     if missing := [f"station.{key}" for key, value in values.items() if value in (None, "")]:
         problems.append(f"needs {', '.join(missing)}; give each in --config or with --set")

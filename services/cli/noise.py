@@ -67,8 +67,8 @@ def _load(
     if not is_archive(source):
         if sensor:
             fail(f"--sensor chooses among archives, and {source} is not one; leave it out")
-        with progress_bar("Reading", 1):
-            return load_text(source, *span_s, samples)
+        with progress_bar("Reading", 1) as advance:
+            return load_text(source, *span_s, samples, advance)
     with Timeline(source, sensor) as timeline, progress_bar("Reading", 1) as advance:
         recording = load_archive(timeline, *span_s, samples, advance)
         if not len(recording.time_s):

@@ -10,7 +10,7 @@ import numpy as np
 from ...dsp.arrays import Floats
 from ...formats.field_csv import read_field_csv
 from ...formats.iaga import is_iaga, read_iaga
-from ...formats.text import read_text
+from ...formats.text import Text, read_text
 from ..archive.format import SUFFIX
 from ..archive.timeline import Timeline
 
@@ -64,8 +64,26 @@ def load_archive(
     return Recording(time_s, field_nt, not samples, notes)
 
 
-def load_text(path: Path, start_s: float, end_s: float, samples: bool) -> Recording:
-    text = read_text(path)
+@dataclass(frozen=True)
+class _WatchedText(Text):
+    """Text that tells how far it has been read."""
+
+    advance: Advance
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        done = 0
+        for number, line in super().lines():
+            done += len(line) + 1
+            if number % 10_000 == 0:
+                self.advance(done / len(self.content))
+            yield number, line
+
+
+def load_text(
+    path: Path, start_s: float, end_s: float, samples: bool, advance: Advance
+) -> Recording:
+    """Load a CSV table or an IAGA-2002 file."""
+    text = _WatchedText(**vars(read_text(path)), advance=advance)
     iaga = is_iaga(text)
     series = read_iaga(text) if iaga else read_field_csv(text)
     time_s, field_nt = series.time_s, series.columns["field_nt"]
