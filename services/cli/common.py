@@ -29,6 +29,18 @@ def fail(message: object, status: int = BAD_INPUT) -> NoReturn:
     raise typer.Exit(status)
 
 
+def _positive(duration_s: float | None) -> float | None:
+    if duration_s is not None and not 0 < duration_s < float("inf"):
+        fail(f"--duration is {duration_s:g}; give a positive number of seconds, or leave it out")
+    return duration_s
+
+
+DurationOption = Annotated[
+    float | None,
+    typer.Option(metavar="S", help="Stop after this many seconds.", callback=_positive),
+]
+
+
 def show(result: Mapping[str, object], as_json: bool) -> None:
     """Print a command's result as JSON, or as aligned lines."""
     if as_json:
@@ -47,10 +59,15 @@ def read_settings(config: Path | None, overrides: list[str] | None) -> "Settings
 
     try:
         text = read_text(config, max_bytes=1_000_000) if config else None
-        settings = load_settings(text.content if text else "", text and text.path, overrides or ())
-    except (FormatError, SettingsError) as error:
+    except FormatError as error:
         fail(error)
-    if text and text.encoding == LEGACY_ENCODING and not settings.model_dump_json().isascii():
-        advice = "if its names or paths come out wrong, save it as UTF-8"
-        typer.echo(f"warning: {config} is read as {LEGACY_ENCODING}; {advice}", err=True)
+    doubt = ""
+    if text and text.encoding == LEGACY_ENCODING:
+        doubt = f"{config} is read as {LEGACY_ENCODING}; if it comes out wrong, save it as UTF-8"
+    try:
+        settings = load_settings(text.content if text else "", text and text.path, overrides or ())
+    except SettingsError as error:
+        fail(f"{error}\n{doubt}".strip())
+    if doubt and not settings.model_dump_json().isascii():
+        typer.echo(f"warning: {doubt}", err=True)
     return settings

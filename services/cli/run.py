@@ -1,10 +1,8 @@
 """`bellbloom run`: the service, in real time."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
-
-from .common import FAILURE, ConfigOption, SetOption, fail, read_settings
+from .common import FAILURE, ConfigOption, DurationOption, SetOption, fail, read_settings
 
 if TYPE_CHECKING:
     from ...config.settings import Settings
@@ -13,17 +11,13 @@ if TYPE_CHECKING:
 
 
 def run(
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
-    ] = None,
+    duration: DurationOption = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
 ) -> None:
     """Lock to the resonance and publish the field until stopped."""
     from ..signals import StopSignals
 
-    if duration is not None and not 0 < duration < float("inf"):
-        fail(f"--duration is {duration:g}; give a positive number of seconds, or leave it out")
     with StopSignals() as signals:
         settings = read_settings(config, overrides)
 

@@ -1,24 +1,18 @@
 """`bellbloom watch` and `schema`: follow running services, and describe their messages."""
 
-from typing import Annotated
-
 import typer
 
-from .common import FAILURE, ConfigOption, SetOption, fail, read_settings
+from .common import FAILURE, ConfigOption, DurationOption, SetOption, fail, read_settings
 
 
 def watch(
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
-    ] = None,
+    duration: DurationOption = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
 ) -> None:
     """Show a running sensor, or with mqtt.url all on a broker."""
     from ..signals import StopSignals
 
-    if duration is not None and not 0 < duration < float("inf"):
-        fail(f"--duration is {duration:g}; give a positive number of seconds, or leave it out")
     with StopSignals() as signals:
         settings = read_settings(config, overrides)
 
