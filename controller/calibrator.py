@@ -103,7 +103,9 @@ class Calibrator:
         # The old point's slope as of now: its amplitude was tracked, and its width just measured.
         stayed = replace(old, rates=rates, pumped_rate=rates.pumped_rate, pwm_hz=new.pwm_hz)
         amplitude_v = level * abs(old.resonant_v)
-        before = amplitude_v * stayed.slope_s / abs(stayed.response(new.pwm_hz, new.pwm_hz))
+        gain_v = amplitude_v / abs(stayed.response(new.pwm_hz, new.pwm_hz))
+        # A pump that dimmed a moment ago is in the rates, but not yet in the tracked amplitude.
+        before = min(gain_v, abs(old.gain_v)) * stayed.slope_s
         ratio = abs(new.gain_v) * new.slope_s / before
         if ratio < _SLOPE_FLOOR - rates.pumped_rate_sigma / rates.excess_rate:
             link.announce(

@@ -97,6 +97,15 @@ def test_a_move_that_lowers_the_slope_is_undone():
     assert run.worst_nt() < 0.3
 
 
+def test_a_pump_that_dims_as_a_calibration_begins_does_not_undo_the_move():
+    calm = simulate(2, calibration={"interval_s": 1})
+    begins_s = calm.time_s[calm.states == "calibrating"][0]
+    field = record([0, begins_s + 0.01, begins_s + 0.011], 5717.7, pump_gain=[1, 1, 0.7])
+    run = simulate(2.3, field, calibration={"interval_s": 1})
+    assert not run.events("move_undone")
+    assert run.pump_v[-1] > 1.1 * run.calibrations[0].pump_v
+
+
 def test_hold_keeps_the_frequency_and_reads_only_what_it_can():
     field = record([0, 1, 2, 3, 4, 5], 5e4 + np.array([0, 0, 60, 2000, 0, 0]))
     run = simulate(6, field, servo={"hold": True}, calibration={"interval_s": 4})
