@@ -109,7 +109,12 @@ def fit(
 
     with np.errstate(all="ignore"):  # A wild trial step may overflow; it is then discarded.
         residual, covariance = _fit(record.trace, pulse, delays)
-    params = residual.trial.params
+    return report(record, pulse, residual, covariance)
+
+
+def report(record: Record, pulse: Pulse, residual: Residual, covariance: Floats) -> EfidFit:
+    """Return an accepted fit in seconds and volts."""
+    params, step_s = residual.trial.params, record.step_s
     pump = params[RATE] - params[DECAY]
     gain = params[AMPLITUDE] / pump
     gain_gradient = np.zeros(params.size)
@@ -138,7 +143,7 @@ def _fit(trace: Floats, pulse: Pulse, delays: tuple[float, float]) -> tuple[Resi
     candidates, costs = search(trace, pulse, decay.trial.params, first, delays)
     try:
         residual = settle(partial(pulse.model, trace.size), trace, candidates[0])
-        covariance = _judge(residual, pulse, delays)
+        covariance = judge(residual, pulse, delays)
     except FitRejected:
         # A fault of the dark segment spoils the joint fit as well, and is the better reason.
         check_decay(decay.trial, decay.covariance([(slice(None), dark_misfit(decay, 0))]), 0)
@@ -146,7 +151,7 @@ def _fit(trace: Floats, pulse: Pulse, delays: tuple[float, float]) -> tuple[Resi
     return residual, covariance + ambiguity(candidates, costs / residual.line_variance, covariance)
 
 
-def _judge(residual: Residual, pulse: Pulse, delays: tuple[float, float]) -> Floats:
+def judge(residual: Residual, pulse: Pulse, delays: tuple[float, float]) -> Floats:
     """Return the covariance of a joint fit, or refuse it."""
     trial = residual.trial
     lit, dark = pulse.windows(trial.params, trial.trace.size)

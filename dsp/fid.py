@@ -1,14 +1,15 @@
 """Fit a free-induction decay, offset + A·exp(−W0 t)·sin(ω0 t + φ), with no starting values."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Floats
-from .precession import AMPLITUDE, CHIRP, DECAY, OFFSET, centre, drift_phase, settle, spiral
+from .arrays import Floats, Values
+from .precession import AMPLITUDE, CHIRP, DECAY, OFFSET, OMEGA, centre, drift_phase, settle, spiral
 from .residual import Residual, fft_size, noise_floor, power
 from .verdict import NO_SIGNAL, FitRejected, Record, check_decay, dark_misfit, signal_energy
 
@@ -39,19 +40,40 @@ class FidFit:
     noise_v: float
     snr: float
     reduced_chi2: float
+    _curve: Callable[[Values], Values] = field(repr=False, compare=False)
+
+    def state_v(self, time_s: Values) -> Values:
+        """Return the fitted precession in volts, whose imaginary part the trace shows."""
+        return self._curve(time_s)
+
+    def volts(self, time_s: Values) -> Values:
+        """Return the fitted trace."""
+        return self.offset_v + self.state_v(time_s).imag
 
 
 def fit(time_s: ArrayLike, volts: ArrayLike) -> FidFit:
     """Fit an evenly sampled trace that is free precession throughout, or raise FitRejected."""
     record = Record(time_s, volts)
     with np.errstate(all="ignore"):  # A wild trial step may overflow; it is then discarded.
-        residual = fit_decay(record.trace)
-        trial = residual.trial
-        covariance = residual.covariance([(slice(None), dark_misfit(residual, 0))])
-        check_decay(trial, covariance, 0)
+        return report(record, fit_decay(record.trace), record.start_s)
+
+
+def report(record: Record, residual: Residual, start_s: float) -> FidFit:
+    """Return a fit whose first sample is at `start_s` in seconds and volts, or refuse it."""
+    params = residual.trial.params
+    covariance = residual.covariance([(slice(None), dark_misfit(residual, 0))])
+    check_decay(residual.trial, covariance, 0)
+    step_s, amplitude_v = record.step_s, params[AMPLITUDE] * record.unit_v
+
+    def curve(time_s: Values) -> Values:
+        u = (time_s - start_s) / step_s
+        phase = params[PHASE] + params[OMEGA] * u + drift_phase(params, u)
+        return amplitude_v * np.exp(1j * phase - params[DECAY] * u)
+
     return FidFit(
-        amplitude_v=abs(float(trial.params[AMPLITUDE])) * record.unit_v,
-        **summary(record, residual, covariance, record.start_s),
+        amplitude_v=abs(float(amplitude_v)),
+        _curve=curve,
+        **summary(record, residual, covariance, start_s),
     )
 
 
@@ -76,9 +98,9 @@ def summary(
     return {name: float(value) for name, value in results.items()}
 
 
-def fit_decay(trace: Floats) -> Residual:
-    """Fit the strongest line, over as much of the trace as it lasts."""
-    omega, decay = find_line(trace)
+def fit_decay(trace: Floats, line: tuple[float, float] | None = None) -> Residual:
+    """Fit the strongest line, or the one near `line`, over as much of the trace as it lasts."""
+    omega, decay = line or find_line(trace)
     offset = trace[trace.size // 2 :].mean()
     span = useful_samples(decay, trace.size)
     shape = spiral(1j * omega - decay, span)

@@ -6,6 +6,7 @@ from . import (
     commission,
     ctl,
     dashboard,
+    efid,
     emulate,
     export,
     inspect_file,
@@ -38,6 +39,7 @@ app.command()(noise.noise)
 app.command()(emulate.emulate)
 app.command()(commission.check)
 app.command()(commission.scan)
+app.command()(efid.efid)
 app.command()(model.model)
 app.command()(model.optimize)
 app.command()(model.ridge)

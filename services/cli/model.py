@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from .common import BAD_INPUT, FAILURE, JsonOption, fail, show
+from .plotting import PlotOption, check_plot, saving_plot
 
 # Wider than any vapour cell needs, and narrow enough for floating point.
 _RATES = (0.1, 1e9)
@@ -33,6 +34,7 @@ def model(
     pwm_hz: Annotated[
         float | None, typer.Option(metavar="F", help="Pump frequency in Hz, if off resonance.")
     ] = None,
+    plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compute the steady state's lock-in signal and slope."""
@@ -44,6 +46,7 @@ def model(
     _check("--larmor-hz", larmor_hz, _RATES)
     _check("--pwm-hz", pwm_hz, _RATES)
     _check("--duty", duty, _DUTIES, "it is a fraction, so 5 % is 0.05")
+    check_plot(plot)
     cell = dark_rate, pumped_rate, larmor_hz
     response = complex(bloch.lockin_response(*cell, pwm_hz, duty))
     result = {
@@ -54,6 +57,11 @@ def model(
         "paper_slope_s": float(paper.compact_slope(*cell, duty)),
     }
     show(result, as_json)
+    if plot:
+        from ..plots.model import plot_model
+
+        with saving_plot():
+            plot_model(cell, pwm_hz, duty, plot)
 
 
 def optimize(
@@ -65,6 +73,7 @@ def optimize(
     max_pumped_rate: Annotated[
         float | None, typer.Option(metavar="W", help="The highest W that the pump can reach.")
     ] = None,
+    plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Find the best pump rate and duty cycle for a cell."""
@@ -73,6 +82,7 @@ def optimize(
 
     _check("--dark-rate", dark_rate, DARK_RATES, "that is the ridge table's range, in 1/s")
     _check("--larmor-hz", larmor_hz, LARMOR_HZ, "that is the ridge table's range, in Hz")
+    check_plot(plot)
     if pumped_rate is not None:
         if max_pumped_rate is not None:
             fail("give --pumped-rate or --max-pumped-rate, not both")
@@ -98,6 +108,11 @@ def optimize(
         "limited": point.limited,
     }
     show(result, as_json)
+    if plot:
+        from ..plots.ridge import plot_point
+
+        with saving_plot():
+            plot_point(dark_rate, larmor_hz, point, plot)
 
 
 def ridge(
@@ -107,12 +122,23 @@ def ridge(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Rebuild into this file instead.")
     ] = None,
+    plot: PlotOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Print or rebuild the ridge table."""
+    """Print, plot or rebuild the ridge table."""
+    check_plot(plot, [out])
     if rebuild or out is not None:
         show({"written": str(_rebuild(out))}, as_json)
-        return
+    else:
+        _print_ridge(as_json)
+    if plot:
+        from ..plots.ridge import plot_ridge
+
+        with saving_plot():
+            plot_ridge(plot)
+
+
+def _print_ridge(as_json: bool) -> None:
     rows = _ridge_rows()
     if as_json:
         show({"rows": rows}, as_json)

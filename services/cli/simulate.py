@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .common import FAILURE, ConfigOption, JsonOption, SetOption, fail, read_settings, show
+from .plotting import PlotOption, check_plot, saving_plot
 
 if TYPE_CHECKING:
     from ...formats.field import FieldRecord
@@ -35,6 +36,7 @@ def simulate(
     archive: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write an archive, with the record's dates.")
     ] = None,
+    plot: PlotOption = None,
     config: ConfigOption = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
@@ -44,6 +46,7 @@ def simulate(
 
     from ...controller.reports import Event, Listener, Report
     from ..archive.format import ArchiveError
+    from ..plots.simulation import Envelope, plot_run
     from ..simulation import Simulation, Sink
     from ..simulation_archive import SimulationArchive
     from ..simulation_csv import SimulationCsv
@@ -58,9 +61,11 @@ def simulate(
         fail(f"--rate is {rate:g}, and must be above 0 and at most sim.sample_rate_hz")
     if out and out.exists() and any(out.samefile(given) for given in (path, config) if given):
         fail(f"--out would overwrite the input {out}; choose another file")
+    check_plot(plot, [path, config, out])
+    envelope = Envelope(start, duration)
 
     with ExitStack() as stack:
-        sinks: list[Sink] = []
+        sinks: list[Sink] = [envelope] if plot else []
         listeners: list[Listener] = []
         stored = None
         if archive is not None:
@@ -99,6 +104,10 @@ def simulate(
         why = failures[0] if failures else "the run may be too short"
         typer.echo(f"note: no valid reading: {why}", err=True)
     show(summary, as_json)
+    if plot:
+        rows = f"filtered to {rate:g} Hz" if rate else "every lock-in sample"
+        with saving_plot():
+            plot_run(envelope, f"Simulated run{f' on {path.name}' if path else ''}: {rows}", plot)
 
 
 def _read_record(path: Path) -> "FieldRecord":

@@ -1,0 +1,1 @@
+"""Fit recorded transients, for the `efid` command."""
