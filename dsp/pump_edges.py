@@ -26,12 +26,17 @@ class Edges:
 
 def find_pulses(pump: Floats) -> list[Edges]:
     """Return the pulses of either polarity, or none if the channel has no two levels."""
+    totals = np.cumsum(np.append(0, pump - pump[0]))
+    noise = float(np.median(np.abs(np.diff(pump))))
     for length in _SMOOTHING:
         if pump.size < 8 * length:
             break
-        totals = np.cumsum(np.append(0, pump - pump[0]))
-        if pulses := _pulses((totals[length:] - totals[:-length]) / length, length):
+        smooth = (totals[length:] - totals[:-length]) / length
+        if pulses := _pulses(smooth, length):
             return pulses
+        # Once noise is not what hides the levels, more averaging could only make some up.
+        if 4 * _CONTRAST * noise / math.sqrt(length) < np.ptp(smooth):
+            break
     return []
 
 

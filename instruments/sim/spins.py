@@ -69,7 +69,7 @@ class Spins:
 
         departure = (states[1:] - states[:-1]) * mean
         depth = excess_rate / pwm_hz
-        ripple = _steady_ripple if steady else _ripple
+        ripple: Callable[..., Values] = _steady_ripple if steady else _ripple
         forward = ripple(1 - harmonic, depth, duty) * departure
         backward = ripple(-1 - harmonic, depth, duty) * departure
         return response + forward - np.conj(backward)
