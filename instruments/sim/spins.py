@@ -69,7 +69,7 @@ class Spins:
 
         departure = (states[1:] - states[:-1]) * mean
         depth = excess_rate / pwm_hz
-        ripple: Callable[..., Values] = _steady_ripple if steady else _ripple
+        ripple = _steady_ripple if steady else _ripple
         forward = ripple(1 - harmonic, depth, duty) * departure
         backward = ripple(-1 - harmonic, depth, duty) * departure
         return response + forward - np.conj(backward)
@@ -117,4 +117,4 @@ def _ripple(order: Values, depth: Values, duty: float) -> Values:
     return -np.expm1(-lit * duty) * depth / (lit * (depth * duty - spin))
 
 
-_steady_ripple = lru_cache(maxsize=4)(_ripple)
+_steady_ripple: Callable[[Values, Values, float], Values] = lru_cache(maxsize=4)(_ripple)
