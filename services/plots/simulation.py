@@ -55,10 +55,9 @@ def plot_run(run: Envelope, title: str, path: Path) -> None:
         field.ticklabel_format(useOffset=False, style="plain")
         field.tick_params(labelbottom=False)
         error.plot(*stroke(_ERROR), linewidth=0.7)
-        error.margins(y=0.3)
-        error.set_ylim(error.get_ylim())  # A brief wide sigma must not flatten the errors.
-        band_nt = 3 * highs[_SIGMA]
-        error.fill_between(time_s, -band_nt, band_nt, color="0.75", label="±3 stated sigmas")
+        band_nt = 3 * lows[_SIGMA]  # The highs would show only the brief doubt about retunes.
+        error.plot(time_s, band_nt, "k", linewidth=0.8, label="±3 stated sigmas, at their least")
+        error.plot(time_s, -band_nt, "k", linewidth=0.8)
         error.set(xlabel="Time (s)", ylabel="Reading − true field (nT)")
         bounds_s = np.append(run.edges_s[:-1][used], run.edges_s[-1])
         _shade(field, bounds_s, run.invalid[used] > 0, None)
