@@ -8,7 +8,7 @@ from typing import Self
 
 from ..config.settings import Settings
 from ..controller.reports import Readings, Report
-from .archive.format import SIMULATE, ArchiveError
+from .archive.format import SIMULATE, SIMULATED, ArchiveError
 from .archive.reader import ArchiveReader
 from .archive.store import Run
 from .archive.writer import DISK_ERRORS, Writer, cause
@@ -103,7 +103,7 @@ class SimulationArchive:
         if not self._writer.path.exists():
             return
         with ArchiveReader(self._writer.path) as reader:
-            if reader.sources() - {SIMULATE, "sim"}:
+            if reader.sources() - set(SIMULATED):
                 clash = "holds a real sensor's readings"
             elif next(reader.readings(*self._unix_span_s), None):
                 clash = "already holds readings from the time of this run"

@@ -1,5 +1,6 @@
 """An archive's files: claiming them, making them, and setting them aside."""
 
+import os
 import sqlite3
 from contextlib import closing
 from datetime import UTC, datetime
@@ -50,7 +51,7 @@ def inspect(path: Path) -> None:
         return
     with closing(open_to_read(path)) as db:
         if size_bytes(path) <= _CHECK_BYTES:
-            (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
+            (verdict,) = db.execute("PRAGMA integrity_check(1)").fetchone()
             if verdict != "ok":
                 raise DamageError(verdict.splitlines()[-1])
 
@@ -65,10 +66,43 @@ def create(path: Path) -> None:
     draft.replace(path)
 
 
-def set_aside(path: Path) -> Path:
+def set_aside(path: Path, endings: tuple[str, ...] = ("", "-wal", "-shm")) -> Path:
     """Rename a file and its log, so that they stay a pair that SQLite's tools can work on."""
     aside = companion(path, f".damaged-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}Z")
-    for ending in ("", "-wal", "-shm"):
+    for ending in endings:
         if companion(path, ending).exists():
             companion(path, ending).rename(companion(aside, ending))
     return aside
+
+
+class Hold:
+    """Follow an open archive's file, which someone may move, replace or delete."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._log = companion(path, "-wal").stat()
+        self._descriptor = os.open(path, os.O_RDONLY)
+
+    def close(self) -> None:
+        """Call this after SQLite has closed the file, since it ends the process's locks on it."""
+        os.close(self._descriptor)
+
+    def in_place(self) -> bool:
+        return _names(self._path, os.fstat(self._descriptor))
+
+    def has_a_name(self) -> bool:
+        return os.fstat(self._descriptor).st_nlink > 0
+
+    def clear_log(self) -> Path | None:
+        """Keep the log from any other file that takes the name. Return it, if it holds rows."""
+        if not _names(log := companion(self._path, "-wal"), self._log):
+            return None
+        companion(self._path, "-shm").unlink(missing_ok=True)
+        if size_bytes(log):
+            return companion(set_aside(self._path, ("-wal",)), "-wal")
+        log.unlink()
+        return None
+
+
+def _names(path: Path, file: os.stat_result) -> bool:
+    return path.exists() and os.path.samestat(file, path.stat())

@@ -1,7 +1,10 @@
 """The stored format, and how to recognise it. docs/archive.md describes it for other programs."""
 
+import math
 import sqlite3
+import struct
 from pathlib import Path
+from zlib import crc32
 
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"BlBm")
@@ -11,6 +14,7 @@ PAGE_BYTES = 4096
 STATES = ("acquiring", "locked", "calibrating", "lost", "fault")
 # The `source` of runs whose dates are a record's, and say nothing of their age.
 SIMULATE = "simulate"
+SIMULATED = ("sim", SIMULATE)
 FIELD_DTYPE, SIGMA_DTYPE = "<f8", "<f4"
 
 SCHEMA = f"""
@@ -21,24 +25,24 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {VERSION};
 CREATE TABLE runs (
     run INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, sensor TEXT NOT NULL,
-    schema INTEGER NOT NULL, source TEXT NOT NULL, rate_hz REAL NOT NULL
+    schema INTEGER NOT NULL, source TEXT NOT NULL, rate_hz REAL NOT NULL, crc INTEGER NOT NULL
 );
 CREATE TABLE readings (
     run INTEGER, seq INTEGER, time REAL NOT NULL, field_nt REAL, sigma_nt REAL,
-    state INTEGER NOT NULL, PRIMARY KEY (run, seq)
+    state INTEGER NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (run, seq)
 ) WITHOUT ROWID;
 CREATE TABLE samples (
     run INTEGER, seq INTEGER, time REAL NOT NULL, after_reading INTEGER NOT NULL,
     dt_s REAL NOT NULL, field_nt BLOB NOT NULL, sigma_nt BLOB NOT NULL, state INTEGER NOT NULL,
-    PRIMARY KEY (run, seq)
+    crc INTEGER NOT NULL, PRIMARY KEY (run, seq)
 );
 CREATE TABLE calibrations (
     run INTEGER, seq INTEGER, time REAL NOT NULL, after_reading INTEGER NOT NULL,
-    body TEXT NOT NULL, PRIMARY KEY (run, seq)
+    body TEXT NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (run, seq)
 );
 CREATE TABLE events (
     run INTEGER, seq INTEGER, time REAL NOT NULL, after_reading INTEGER NOT NULL,
-    body TEXT NOT NULL, PRIMARY KEY (run, seq)
+    body TEXT NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (run, seq)
 );
 CREATE TABLE unsent (
     run INTEGER, first_seq INTEGER, last_seq INTEGER NOT NULL, PRIMARY KEY (run, first_seq)
@@ -58,6 +62,43 @@ class ArchiveError(Exception):
 
 class DamageError(Exception):
     """A file is not as this program left it, although SQLite has no complaint."""
+
+
+def sealed(row: tuple) -> tuple:
+    """Add a row's checksum. SQLite checks its pages' structure, and passes any value in them."""
+    return *row, _checksum(row)
+
+
+def is_intact(row: tuple) -> bool:
+    return row[-1] == _checksum(row[:-1])
+
+
+def require_intact(row: tuple) -> tuple:
+    """Return a row without its checksum, or raise `DamageError`."""
+    if not is_intact(row):
+        raise DamageError("a row does not match its checksum")
+    return row[:-1]
+
+
+def _checksum(values: tuple) -> int:
+    try:
+        content = struct.pack("<6d", *values)  # The same as below, and quicker for valid readings.
+    except struct.error:
+        content = b"".join(map(_as_bytes, values))
+    return crc32(content)
+
+
+def _as_bytes(value: bytes | str | float | None) -> bytes:
+    if isinstance(value, str):
+        return value.encode()
+    if isinstance(value, bytes):
+        return value
+    return struct.pack("<d", math.nan if value is None else value)
+
+
+def decode_text(text: bytes) -> str:
+    """Leave damaged text to the checksum, since sqlite3's own complaint has no code."""
+    return text.decode(errors="replace")
 
 
 def is_damage(error: BaseException) -> bool:
@@ -87,7 +128,8 @@ def open_to_read(path: Path) -> sqlite3.Connection:
     try:
         return _open(path, "")
     except sqlite3.OperationalError as error:
-        if not has_code(error, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+        full = error.sqlite_errorname.startswith("SQLITE_IOERR_SHM")
+        if not (full or has_code(error, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)):
             raise
     # The log's shared index is absent and cannot be made, so no writer has the file open.
     if size_bytes(companion(path, "-wal")):
@@ -97,6 +139,7 @@ def open_to_read(path: Path) -> sqlite3.Connection:
 
 def _open(path: Path, options: str, setup: str = "") -> sqlite3.Connection:
     db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro{options}", uri=True)
+    db.text_factory = decode_text
     try:
         db.execute(setup)
         _identify(db, path)
@@ -118,3 +161,5 @@ def _identify(db: sqlite3.Connection, path: Path) -> None:
         raise DamageError("the file is empty")
     if application != APPLICATION_ID:
         raise ArchiveError(f"{path} is another program's database; use another file or folder")
+    for row in db.execute("SELECT * FROM runs").fetchall():
+        require_intact(row[1:])

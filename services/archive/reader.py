@@ -1,13 +1,15 @@
 """Read an archive by time range, in constant memory, whether or not a service is writing it.
 
 Times are Unix seconds, and a range includes its start but not its end. Rows come in order of time.
-After the system clock has stepped back, two rows may have the same time.
+After the system clock has stepped back, two rows may have the same time. A row that does not match
+its checksum is left out, and `notes` says so.
 """
 
 import json
 import math
 import sqlite3
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -17,15 +19,19 @@ from ...dsp.arrays import Flags, Floats
 from .format import (
     FIELD_DTYPE,
     SIGMA_DTYPE,
+    SIMULATED,
     SUFFIX,
     ArchiveError,
     DamageError,
     is_damage,
+    is_intact,
     open_to_read,
 )
 
 _READINGS_A_PAGE = 10_000
 _BLOCKS_A_PAGE = 100
+# More than a damaged page of the file holds.
+_ROWS_AT_AN_END = 500
 
 
 class Chunk(NamedTuple):
@@ -43,6 +49,8 @@ class ArchiveReader:
     def __init__(self, source: Path | str, sensor: str | None = None) -> None:
         """Open a file, or the one in a folder; `sensor` chooses among several."""
         self.path = Path(source)
+        self._damaged = False
+        self._reached_s: float | None = None
         try:
             self.path = _locate(self.path, sensor)
             self._db = open_to_read(self.path)
@@ -76,23 +84,38 @@ class ArchiveReader:
 
     def span(self) -> tuple[float, float] | None:
         """Return the times of the earliest and the latest reading, if there is any."""
-        query = "SELECT (SELECT min(time) FROM readings), (SELECT max(time) FROM readings)"
-        ((first_s, last_s),) = self._query(query)
-        return None if first_s is None else (first_s, last_s)
+        first_s, last_s = (
+            self._first_time_s("ORDER BY time"),
+            self._first_time_s("ORDER BY time DESC"),
+        )
+        return None if first_s is None or last_s is None else (first_s, last_s)
+
+    def simulated_span(self, start_s: float, end_s: float) -> tuple[float, float] | None:
+        """Return where a range holds simulated readings, in a file that has a real sensor's too."""
+        if not (sources := self.sources()) - set(SIMULATED) or sources.isdisjoint(SIMULATED):
+            return None
+        runs = f"SELECT run FROM runs WHERE source IN {SIMULATED}"
+        choice = f"WHERE run IN ({runs}) AND time >= ? AND time < ? ORDER BY time"
+        first_s = self._first_time_s(choice, start_s, end_s)
+        last_s = self._first_time_s(f"{choice} DESC", start_s, end_s)
+        return None if first_s is None or last_s is None else (first_s, last_s)
+
+    def notes(self) -> list[str]:
+        """Return what the user should be told about the rows read so far."""
+        note = f"{self.path} has damaged rows, which are left out; check the disk"
+        return [note] if self._damaged else []
 
     def readings(self, start_s: float = -math.inf, end_s: float = math.inf) -> Iterator[Chunk]:
-        for page in self._pages("readings", "field_nt, sigma_nt", start_s, end_s, _READINGS_A_PAGE):
-            time_s, _, _, field_nt, sigma_nt = np.array(page, float).T.copy()
+        for page in self._pages("readings", start_s, end_s, _READINGS_A_PAGE):
+            time_s, field_nt, sigma_nt = np.array(page, float)[:, 2:5].T.copy()
             yield Chunk(time_s, field_nt, sigma_nt, np.isfinite(field_nt))
 
     def samples(self, start_s: float = -math.inf, end_s: float = math.inf) -> Iterator[Chunk]:
         """Yield the full-rate samples, if `archive.samples` kept any, block after block."""
         ((before_s,),) = self._query("SELECT max(time) FROM samples WHERE time <= ?", start_s)
         from_s = start_s if before_s is None else before_s
-        for page in self._pages(
-            "samples", "dt_s, field_nt, sigma_nt", from_s, end_s, _BLOCKS_A_PAGE
-        ):
-            table = np.hstack([_unpack(row[0], *row[3:]) for row in page])
+        for page in self._pages("samples", from_s, end_s, _BLOCKS_A_PAGE):
+            table = np.hstack([_unpack(row[2], *row[4:7]) for row in page])
             time_s, field_nt, sigma_nt = table[:, (start_s <= table[0]) & (table[0] < end_s)]
             if len(time_s):
                 yield Chunk(time_s, field_nt, sigma_nt, np.isfinite(field_nt))
@@ -110,21 +133,35 @@ class ArchiveReader:
         return self._bodies("events", start_s, end_s)
 
     def _bodies(self, table: str, start_s: float, end_s: float) -> Iterator[dict[str, Any]]:
-        for page in self._pages(table, "body", start_s, end_s, _BLOCKS_A_PAGE):
-            yield from (json.loads(row[-1]) for row in page)
+        for page in self._pages(table, start_s, end_s, _BLOCKS_A_PAGE):
+            yield from (json.loads(row[4]) for row in page)
 
-    def _pages(
-        self, table: str, columns: str, start_s: float, end_s: float, count: int
-    ) -> Iterator[list[tuple]]:
+    def _first_time_s(self, choice: str, *values: float) -> float | None:
+        """Return the time of the first intact reading among those that SQL clauses choose."""
+        rows = self._query(f"SELECT * FROM readings {choice} LIMIT {_ROWS_AT_AN_END}", *values)
+        return next((row[2] for row in self._intact(rows)), None)
+
+    def _pages(self, table: str, start_s: float, end_s: float, count: int) -> Iterator[list[tuple]]:
         """Ask anew for each page: a transaction left open would make the writer's log grow."""
-        query = f"""SELECT time, run, seq, {columns} FROM {table}
+        query = f"""SELECT * FROM {table}
             WHERE (time, run, seq) > (?, ?, ?) AND time < ? ORDER BY time, run, seq LIMIT {count}"""
         after = start_s, 0, 0
-        while page := self._query(query, *after, end_s):
-            yield page
-            if len(page) < count:
+        while True:
+            rows = self._query(query, *after, end_s)
+            before = after
+            if page := self._intact(rows):
+                run, seq, time_s = page[-1][:3]
+                after, self._reached_s = (time_s, run, seq), time_s
+                yield page
+            if len(rows) < count:
                 return
-            after = page[-1][:3]
+            if after <= before:
+                raise self._explain(DamageError("its rows cannot be followed"))
+
+    def _intact(self, rows: list[tuple]) -> list[tuple]:
+        intact = list(filter(is_intact, rows))
+        self._damaged |= len(intact) < len(rows)
+        return intact
 
     def _query(self, query: str, *values: float) -> list[tuple]:
         try:
@@ -134,12 +171,21 @@ class ArchiveReader:
 
     def _explain(self, error: Exception) -> ArchiveError:
         if is_damage(error):
+            remedy = "the `.recover` command of sqlite3 may save its rows"
+            if self._reached_s is None:
+                return ArchiveError(
+                    f"{self.path} is damaged or is not an archive ({error}); if it is one, {remedy}"
+                )
             return ArchiveError(
-                f"{self.path} is damaged or is not an archive ({error}); if it is one, the "
-                "`.recover` command of sqlite3 may save its rows"
+                f"{self.path} is damaged ({error}) somewhere after {iso_time(self._reached_s)}; "
+                f"pass over that with --start and --end, or {remedy}"
             )
         cause = getattr(error, "strerror", None) or error
         return ArchiveError(f"cannot read {self.path}: {cause}; check the path and its permissions")
+
+
+def iso_time(time_s: float) -> str:
+    return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def _locate(source: Path, sensor: str | None) -> Path:

@@ -9,7 +9,7 @@ import sqlite3
 from pathlib import Path
 
 from . import unsent
-from .format import PAGE_BYTES, SIMULATE, companion, size_bytes
+from .format import PAGE_BYTES, SIMULATE, companion, require_intact, size_bytes
 
 # One step deletes no more than these, so that it is quick and adds little to the log.
 _READINGS = 1000
@@ -61,18 +61,12 @@ class Retention:
 
     def expired(self, keep_s: float) -> tuple[int, float] | None:
         """Return the oldest run that has expired rows, and the `seq` up to which they have."""
-        runs = self._db.execute(
-            """SELECT run, rate_hz,
-                (SELECT min(seq) FROM readings WHERE readings.run = runs.run),
-                (SELECT max(seq) FROM readings WHERE readings.run = runs.run)
-            FROM runs WHERE source != ? ORDER BY run DESC""",
-            (SIMULATE,),
-        )
+        query = "SELECT run, rate_hz FROM runs WHERE source != ? ORDER BY run DESC"
         found = None
-        for run, rate_hz, first, last in runs.fetchall():
+        for run, rate_hz in self._db.execute(query, (SIMULATE,)).fetchall():
             if keep_s <= 0:
                 found = run, math.inf
-            elif first is not None:
+            elif (first := self._end_seq(run, "ASC")) and (last := self._end_seq(run, "DESC")):
                 if (cut := last - math.ceil(keep_s * rate_hz)) >= first:
                     found = run, cut
                 keep_s -= (last - first + 1) / rate_hz
@@ -80,8 +74,7 @@ class Retention:
 
     def delete(self, run: int, up_to: float) -> int:
         """Delete some of a run's rows up to a reading. Return the unsent readings lost."""
-        query = "SELECT min(seq) FROM readings WHERE run = ?"
-        (first,) = self._db.execute(query, (run,)).fetchone()
+        first = self._end_seq(run, "ASC")
         cut = up_to if first is None else min(up_to, first + _READINGS - 1)
         more = False
         for table in ("samples", "calibrations", "events"):
@@ -95,6 +88,12 @@ class Retention:
             return 0
         self._db.execute("DELETE FROM readings WHERE run = ? AND seq <= ?", (run, cut))
         return unsent.remove(self._db, run, 0, int(cut))
+
+    def _end_seq(self, run: int, order: str) -> int | None:
+        """Return a run's first or last `seq`. A damaged one could make everything look old."""
+        query = f"SELECT * FROM readings WHERE run = ? ORDER BY seq {order} LIMIT 1"
+        row = self._db.execute(query, (run,)).fetchone()
+        return require_intact(row)[1] if row else None
 
     def _pragma(self, name: str) -> int:
         return self._db.execute(f"PRAGMA {name}").fetchone()[0]

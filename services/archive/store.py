@@ -13,7 +13,7 @@ from pydantic_core import from_json
 from ...config.settings import ArchiveSettings
 from ..messages import Kind, Message
 from . import unsent
-from .format import FIELD_DTYPE, SIGMA_DTYPE, SIMULATE, STATES
+from .format import FIELD_DTYPE, SIGMA_DTYPE, SIMULATE, STATES, decode_text, sealed
 from .retention import Retention
 
 Key = tuple[str, int]
@@ -52,12 +52,15 @@ class Store:
         self._age_check_seq = 0.0 if self._keep_s < math.inf else math.inf
         self._fetched: unsent.Place = 0, 0
         self._db = db = sqlite3.connect(path, timeout=0.2, check_same_thread=False)
+        db.text_factory = decode_text
         try:
+            db.execute("PRAGMA journal_mode = WAL")  # A restored copy may have lost it.
             # A commit then outlives the process at once, and a power cut cannot damage the file.
             db.executescript("PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF")
             db.execute("PRAGMA journal_size_limit = 5000000")
             with db:
-                db.execute("INSERT OR IGNORE INTO runs VALUES (NULL, ?, ?, ?, ?, ?)", astuple(run))
+                row = sealed(astuple(run))
+                db.execute("INSERT OR IGNORE INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", row)
             (self._number,) = db.execute("SELECT run FROM runs WHERE id = ?", (run.id,)).fetchone()
         except BaseException:
             db.close()
@@ -66,6 +69,9 @@ class Store:
 
     def close(self) -> None:
         self._db.close()
+
+    def merge_log(self) -> None:
+        self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def append(self, messages: Sequence[Message], delivered: Set[Key] | None) -> None:
         """Add all of some messages or none. Readings not in `delivered`, if given, are unsent."""
@@ -83,7 +89,7 @@ class Store:
                 rest = last_seq, body["dt_s"], field_nt, sigma_nt, STATES.index(body["state"])
             else:
                 rest = last_seq, message.body.decode()
-            rows[message.kind].append((self._number, body["seq"], body["time"], *rest))
+            rows[message.kind].append(sealed((self._number, body["seq"], body["time"], *rest)))
         self._retention.bound_log()
         with self._db as db:
             for kind, table in rows.items():

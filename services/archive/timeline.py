@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsp.arrays import Flags, Floats
-from .format import SIMULATE
+from .format import SIMULATED
 from .reader import ArchiveReader
 
 _PAGE = 10_000
@@ -35,17 +35,17 @@ class Timeline(ArchiveReader):
 
     def next_time_s(self, from_s: float) -> float:
         """Return the time of the first reading at or after `from_s`, or infinity."""
-        ((time_s,),) = self._query("SELECT min(time) FROM readings WHERE time >= ?", from_s)
+        time_s = self._first_time_s("WHERE time >= ? ORDER BY time", from_s)
         return math.inf if time_s is None else time_s
 
     def window(self, start_s: float, end_s: float) -> Window:
         # A reading just outside may supersede one inside.
         margin_s = 1 / min(self.rates_hz(), default=1.0)
-        pages = self._pages("readings", "field_nt", start_s - margin_s, end_s + margin_s, _PAGE)
-        table = np.vstack([np.empty((0, 4)), *(np.array(page, float) for page in pages)])
-        time_s, run, seq, field_nt = table.T
+        pages = self._pages("readings", start_s - margin_s, end_s + margin_s, _PAGE)
+        table = np.vstack([np.empty((0, 4)), *(np.array(page, float)[:, :4] for page in pages)])
+        run, seq, time_s, field_nt = table.T
         # Asked for last, so that it includes a run that began meanwhile.
-        query = f"SELECT run, rate_hz, source IN ('sim', '{SIMULATE}') FROM runs ORDER BY run"
+        query = f"SELECT run, rate_hz, source IN {SIMULATED} FROM runs ORDER BY run"
         runs = np.array(self._query(query), float).reshape(-1, 3)
         _, rate_hz, simulated = runs[np.searchsorted(runs[:, 0], run)].T
         keep = (start_s <= time_s) & (time_s < end_s)

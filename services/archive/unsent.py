@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pydantic_core import to_json
 
 from ..messages import Kind, Message
-from .format import STATES
+from .format import STATES, require_intact
 
 Place = tuple[int, int]
 """A run's number in the file, and a `seq`"""
@@ -29,7 +29,8 @@ def add(db: sqlite3.Connection, run: int, first: int, last: int) -> None:
 def remove(db: sqlite3.Connection, run: int, first: int, last: int) -> int:
     """Strike out a range, and return how many of its readings were unsent."""
     overlapping = "FROM unsent WHERE run = ? AND first_seq <= ? AND last_seq >= ?"
-    found = db.execute(f"SELECT first_seq, last_seq {overlapping}", (run, last, first)).fetchall()
+    ends = "CAST(first_seq AS INTEGER), CAST(last_seq AS INTEGER)"  # Damage may leave any type.
+    found = db.execute(f"SELECT {ends} {overlapping}", (run, last, first)).fetchall()
     db.execute(f"DELETE {overlapping}", (run, last, first))
     for low, high in found:
         for rest in ((low, first - 1), (last + 1, high)):
@@ -43,7 +44,7 @@ def fetch(
 ) -> tuple[list[Message], Place]:
     """Return the next unsent readings as they were first published, and the last one's place."""
     rows = db.execute(
-        """SELECT run, seq, schema, sensor, id, time, field_nt, sigma_nt, state
+        """SELECT schema, sensor, id, readings.*
         FROM unsent CROSS JOIN runs USING (run) CROSS JOIN readings USING (run)
         WHERE unsent.run BETWEEN :run AND :last_run AND seq BETWEEN
             max(first_seq, CASE unsent.run WHEN :run THEN :seq + 1 ELSE 0 END) AND
@@ -51,11 +52,12 @@ def fetch(
         ORDER BY unsent.run, first_seq, seq LIMIT :count""",
         dict(zip(("run", "seq", "last_run", "last_seq"), after + up_to, strict=True), count=count),
     ).fetchall()
-    return [_message(row) for row in rows], rows[-1][:2] if rows else after
+    return [_message(row) for row in rows], rows[-1][3:5] if rows else after
 
 
 def _message(row: tuple) -> Message:
-    _, seq, schema, sensor, run, time_s, field_nt, sigma_nt, state = row
+    schema, sensor, run = row[:3]
+    _, seq, time_s, field_nt, sigma_nt, state = require_intact(row[3:])
     body = {
         "schema": schema,
         "sensor": sensor,

@@ -4,6 +4,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Callable, Set
+from contextlib import suppress
 from typing import TypeVar
 
 from ...config.settings import ArchiveSettings
@@ -34,13 +35,15 @@ class Writer:
         self._turn = threading.RLock()
         self._claim: sqlite3.Connection | None = None
         self._store: Store | None = None
-        self._opened: os.stat_result | None = None
+        self._hold: files.Hold | None = None
 
     def open(self) -> None:
         self._use(lambda store: None)
 
     def close(self) -> None:
         with self._turn:
+            with suppress(OSError):
+                self._leave_if_taken()
             self._disconnect()
             self._release()
 
@@ -76,20 +79,28 @@ class Writer:
             return result
 
     def _connect(self) -> Store:
-        if self._opened and not (
-            self.path.exists() and os.path.samestat(self._opened, self.path.stat())
-        ):
-            # Writing would go on without complaint, into a file that nobody can open.
-            self._disconnect()
-            self._release()
+        self._leave_if_taken()
         if self._store is None:
             self._claim = self._claim or files.claim(self.path)
             files.inspect(self.path)
             if not self.path.exists():
                 files.create(self.path)
             self._store = Store(self.path, self._run, self._settings, self._count_pruned)
-            self._opened = self.path.stat()
+        self._hold = self._hold or files.Hold(self.path)
         return self._store
+
+    def _leave_if_taken(self) -> None:
+        """Writing would go on without complaint, into a file that is no longer the archive."""
+        if not (self._store and (hold := self._hold)) or hold.in_place():
+            return
+        # The latest rows are in the log, which has stayed behind.
+        if hold.has_a_name():
+            with suppress(sqlite3.Error):
+                self._store.merge_log()
+        self._disconnect()
+        self._release()
+        if log := hold.clear_log():
+            self.damage.append(f"{self.path} was taken away; its latest rows are in {log.name}")
 
     def _set_aside(self, error: BaseException) -> None:
         # Closing first would merge the log into the damaged file; Windows leaves no choice.
@@ -106,7 +117,9 @@ class Writer:
     def _disconnect(self) -> None:
         if self._store:
             self._store.close()
-        self._store = self._opened = None
+        if self._hold:
+            self._hold.close()
+        self._store = self._hold = None
 
     def _release(self) -> None:
         if self._claim:

@@ -71,6 +71,8 @@ def export(
             else:
                 cadence = cadence or Cadence.SECOND
                 _export_days(reader, span_s, cadence, settings.station, out, as_json)
+            for note in reader.notes():
+                typer.echo(f"warning: {note}", err=True)
     except ArchiveError as error:
         fail(error)
 
@@ -79,12 +81,20 @@ def _export_csv(
     reader: "Timeline", span_s: tuple[float, float], samples: bool, out: Path, as_json: bool
 ) -> None:
     from ..archive.csv_export import write_csv
+    from ..archive.reader import iso_time
 
     with _replacing(out) as file:
         rows = write_csv((reader.samples if samples else reader.readings)(*span_s), file)
     if not rows:
         typer.echo(f"note: no rows: {what_is_held(reader, samples)}", err=True)
-    if as_json or out.is_file():
+    if simulated_s := reader.simulated_span(*span_s):
+        first, last = map(iso_time, simulated_s)
+        typer.echo(
+            f"warning: this sensor's archive holds simulated readings too, from {first} to {last}; "
+            "leave them out with --start and --end",
+            err=True,
+        )
+    if as_json or not _is_stream(out):
         show({"rows": rows, "out": str(out)}, as_json)
 
 
@@ -140,16 +150,21 @@ def _protect(out: Path, archive: Path) -> None:
         fail(f"--out {out} has the name of an archive's file; choose another, such as field.csv")
 
 
+def _is_stream(out: Path) -> bool:
+    """Tell a pipe or device, or standard output that the shell has pointed at a file."""
+    return out.exists() and (not out.is_file() or out.parent in (Path("/dev"), Path("/dev/fd")))
+
+
 @contextmanager
 def _replacing(out: Path) -> Iterator[TextIO]:
     """Yield a file that takes the place of `out` only when it is whole. A pipe is just written."""
     status, draft = BAD_INPUT, None
     try:
         target = out
-        if out.is_file() or not out.exists():
+        if not _is_stream(out):
             target = Path(os.path.realpath(out))
             draft = target.with_name(f".{os.getpid()}.partial")
-        with (draft or out).open("w", encoding="ascii", newline="") as file:
+        with (draft or out).open("w" if draft else "a", encoding="ascii", newline="") as file:
             status = FAILURE
             yield file
             if draft:

@@ -35,11 +35,13 @@ def unix_range(start: str | None, end: str | None) -> tuple[float, float]:
 
 def what_is_held(reader: "ArchiveReader", samples: bool) -> str:
     """Explain an empty selection."""
+    from ..archive.reader import iso_time
+
     if samples and next(reader.samples(), None) is None:
         return "samples are kept only with archive.samples = true"
     if (span := reader.span()) is None:
         return f"{reader.path} is empty"
-    first, last = (f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%dT%H:%M:%SZ}" for time_s in span)
+    first, last = map(iso_time, span)
     return f"{reader.path} runs from {first} to {last}"
 
 

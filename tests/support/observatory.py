@@ -10,6 +10,7 @@ import numpy as np
 from typer.testing import CliRunner
 
 from bellbloom.services.archive.files import create
+from bellbloom.services.archive.format import sealed
 from bellbloom.services.cli.main import app
 
 MIDNIGHT_S = datetime.fromisoformat("2026-03-29T00:00:00Z").timestamp()
@@ -42,10 +43,12 @@ def add_run(folder, from_s, to_s, field, rate_hz=10.0, source="moku"):
     time_s = np.arange(round(from_s * rate_hz), round(to_s * rate_hz)) / rate_hz
     field_nt = np.broadcast_to(field(time_s), time_s.shape)
     with closing(sqlite3.connect(path)) as db, db:
-        values = uuid.uuid4().hex, source, rate_hz
-        run = db.execute("INSERT INTO runs VALUES (NULL, ?, 'hut', 1, ?, ?)", values).lastrowid
-        rows = zip(range(1, 10**9), (MIDNIGHT_S + time_s).tolist(), field_nt.tolist(), strict=False)
-        db.executemany(f"INSERT INTO readings VALUES ({run}, ?, ?, ?, 0.01, 1)", rows)
+        values = sealed((uuid.uuid4().hex, "hut", 1, source, rate_hz))
+        run = db.execute("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", values).lastrowid
+        field_nt = np.where(np.isnan(field_nt), None, field_nt)
+        pairs = enumerate(zip((MIDNIGHT_S + time_s).tolist(), field_nt.tolist(), strict=True), 1)
+        rows = (sealed((run, seq, *pair, 0.01, 1)) for seq, pair in pairs)
+        db.executemany("INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
     return path
 
 

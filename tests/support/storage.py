@@ -65,6 +65,12 @@ def query(path, text):
         return db.execute(text).fetchall()
 
 
+def alter(path, text):
+    """Change values and leave the file's structure sound, as a failing disk may."""
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute(text)
+
+
 def stored_keys(path):
     return set(query(path, "SELECT id, seq FROM readings JOIN runs USING (run)"))
 

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from bellbloom.services.archive.reader import ArchiveReader
 from bellbloom.services.cli.main import app
-from support.storage import query, record, times
+from support.storage import EPOCH, alter, query, record, times
 
 # Clocks in Berlin went from 02:00 to 03:00 at this moment.
 CHANGE_S = datetime.fromisoformat("2026-03-29T01:00:00Z").timestamp()
@@ -84,6 +84,27 @@ def test_an_empty_export_says_what_there_is(tmp_path):
     result = bellbloom("export", tmp_path, "--out", tmp_path / "out.csv", "--end", "2020-01-01")
     assert result.exit_code == 0
     assert "from 2026-03-29T01:00:00Z to 2026-03-29T01:00:01Z" in result.stderr
+
+
+def test_export_warns_of_damaged_rows_and_of_simulated_ones_among_the_real(tmp_path):
+    export = "export", tmp_path, "--out", tmp_path / "out.csv"
+    path = record(tmp_path, 11, source="sim")
+    assert bellbloom(*export).stderr == ""
+    record(tmp_path, 10, EPOCH + 60)
+    assert "from 2027-01-15T08:00:00Z to 2027-01-15T08:00:01Z" in bellbloom(*export).stderr
+    assert bellbloom(*export, "--start", "2027-01-15T08:00:02Z").stderr == ""
+    alter(path, "UPDATE readings SET field_nt = 0 WHERE run = 2 AND seq = 3")
+    assert "damaged rows" in bellbloom(*export).stderr
+    assert len(read(tmp_path / "out.csv")) == 20
+
+
+def test_export_to_a_redirected_stream_keeps_what_the_file_held(tmp_path):
+    record(tmp_path, 2)
+    with (tmp_path / "all.csv").open("a") as file:
+        print("earlier", file=file, flush=True)
+        result = bellbloom("export", tmp_path, "--out", f"/dev/fd/{file.fileno()}")
+    lines = (tmp_path / "all.csv").read_text().splitlines()
+    assert (lines[0], len(lines), result.stdout) == ("earlier", 4, "")
 
 
 def test_simulate_stores_the_records_dates_and_what_its_csv_holds(tmp_path, berlin):

@@ -128,6 +128,12 @@ async def test_a_full_disk_raises_an_alarm_and_loses_nothing(tmp_path, from_the_
     assert stored_keys(hut.path) == keys(hut.published())
 
 
+def test_an_archive_on_a_full_disk_can_be_read(tmp_path):
+    record(tmp_path, 5)
+    with full_disk():
+        assert len(times(tmp_path)) == 5
+
+
 async def test_a_folder_that_cannot_be_made_costs_bounded_memory_and_counted_drops(
     tmp_path, monkeypatch
 ):

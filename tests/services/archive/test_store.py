@@ -17,7 +17,7 @@ from bellbloom.services.archive import files, reader, unsent
 from bellbloom.services.archive.format import SCHEMA, STATES, ArchiveError
 from bellbloom.services.archive.reader import ArchiveReader
 from bellbloom.services.messages import Kind
-from support.storage import EPOCH, fields, query, record, times, writing
+from support.storage import EPOCH, alter, fields, query, record, times, writing
 from support.subscribers import parse
 
 DAY_S = 86_400
@@ -187,6 +187,76 @@ def test_a_file_that_is_not_ours_to_write_is_refused_and_untouched(tmp_path, pra
         with pytest.raises(ArchiveError, match=f"hut.sqlite .*{words}"):
             use(tmp_path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "change", ["field_nt = 0", "field_nt = 'x'", "sigma_nt = NULL", "time = 1e300", "state = 99"]
+)
+def test_a_changed_value_is_neither_read_nor_forwarded(tmp_path, change):
+    with writing(tmp_path) as (writer, encoder):
+        writer.write(fields(encoder, 5), set())
+    alter(writer.path, f"UPDATE readings SET {change} WHERE seq = 3")
+    with ArchiveReader(tmp_path) as archive:
+        assert archive.span() == (EPOCH, EPOCH + 0.4)
+        assert (len(next(archive.readings()).time_s), len(archive.notes())) == (4, 1)
+    with writing(tmp_path) as (writer, _):
+        assert writer.next_unsent(0, 10) == []
+    assert "checksum" in writer.damage[0]
+
+
+def test_changed_samples_and_events_are_left_out(tmp_path):
+    with writing(tmp_path) as (writer, encoder):
+        writer.write([block(encoder, EPOCH), encoder.encode(Kind.EVENT, {"time": EPOCH})])
+    alter(writer.path, "UPDATE samples SET field_nt = zeroblob(4000)")
+    alter(writer.path, "UPDATE events SET body = CAST(x'ff' AS TEXT)")
+    with ArchiveReader(tmp_path) as archive:
+        assert [*archive.samples(), *archive.events()] == []
+
+
+@pytest.mark.parametrize(
+    "change", ["runs SET rate_hz = 1e-9", "readings SET seq = 1e12 WHERE seq = 5"]
+)
+def test_damage_cannot_make_readings_expire(tmp_path, change):
+    alter(record(tmp_path, 5), f"UPDATE {change}")
+    record(tmp_path, 1)
+    (aside,) = tmp_path.glob("*.damaged-*Z")
+    assert query(aside, "SELECT count(*) FROM readings") == [(5,)]
+
+
+def test_reading_ends_where_a_whole_page_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "_READINGS_A_PAGE", 5)
+    alter(record(tmp_path, 20), "UPDATE readings SET field_nt = 0 WHERE seq > 11")
+    with pytest.raises(ArchiveError, match="after 2027-01-15T08:00:01Z"):
+        times(tmp_path)
+
+
+@pytest.mark.parametrize("later", [0, 3])
+def test_a_file_that_is_moved_takes_its_latest_rows_along(tmp_path, later):
+    with writing(tmp_path) as (writer, encoder):
+        writer.write(fields(encoder, 5))
+        moved = writer.path.rename(tmp_path / "moved")
+        writer.write(fields(encoder, later))
+    assert (len(times(moved)), writer.damage) == (5, [])
+    assert not later or len(times(writer.path)) == later
+
+
+@pytest.mark.parametrize("restored", [0, 7])
+def test_the_log_of_a_deleted_or_replaced_file_is_kept_apart(tmp_path, restored):
+    with writing(tmp_path) as (writer, encoder):
+        writer.write(fields(encoder, 500))
+        writer.path.unlink()
+        if restored:
+            record(tmp_path / "backup", restored).rename(writer.path)
+        writer.write(fields(encoder, 3))
+    (aside,) = tmp_path.glob("*.damaged-*")
+    assert aside.name in writer.damage[0]
+    assert len(times(writer.path)) == restored + 3
+
+
+def test_a_restored_copy_is_written_in_wal_mode(tmp_path):
+    alter(record(tmp_path / "old", 5), f"VACUUM INTO '{tmp_path}/hut.sqlite'")
+    path = record(tmp_path, 3)
+    assert (query(path, "PRAGMA journal_mode"), len(times(path))) == ([("wal",)], 8)
 
 
 def test_a_folder_that_is_taken_away_is_made_again(tmp_path):
