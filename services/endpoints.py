@@ -15,7 +15,7 @@ from .output import OutputError
 def bind(socket: zmq.Socket, address: str, setting: str) -> str:
     """Bind, and return the address with the port that the system chose, if that was left open.
 
-    Raise OutputError if the address is in use, and ValueError if it is no good.
+    Raise OutputError if the address is in use or not there yet, and ValueError if it is no good.
     """
     socket.ipv6 = "[" in address
     # The wildcard and Linux's abstract names are not files.
@@ -30,7 +30,8 @@ def bind(socket: zmq.Socket, address: str, setting: str) -> str:
                 f"or choose another port with --set {setting}=tcp://127.0.0.1:PORT"
             ) from None
         cause = zmq.strerror(error.errno) if error.errno else error
-        raise ValueError(
+        # At boot the network may come later, and a refused setting is not tried again.
+        raise (OutputError if error.errno == zmq.EADDRNOTAVAIL else ValueError)(
             f"{setting}: cannot bind {address!r} ({cause}). Give an IP address of this machine and "
             "a port, such as tcp://127.0.0.1:5556, or a short ipc:// path in a writable folder"
         ) from None

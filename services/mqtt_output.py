@@ -26,6 +26,8 @@ FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 10.0
 # This many readings wait in memory although the backlog has them, so a short outage keeps order.
 LIVE_READINGS = 100
+# Older ones go, or on a slow link live readings would wait for minutes behind an outage's statuses.
+LIVE_STATUSES = 60
 # A live message never waits behind more than one batch, and the pause spares loop and subscribers.
 BATCH_READINGS = 50
 BATCH_PAUSE_S = 0.05
@@ -66,6 +68,9 @@ class MqttOutput:
         if self._samples or message.kind is not Kind.SAMPLES:
             dropped = self._outbox.dropped
             self._outbox.put(message)
+            if self._outbox.count(Kind.STATUS) > LIVE_STATUSES:
+                self._outbox.pop(Kind.STATUS)
+                self._outbox.dropped += 1
             if self._backlog and message.kind is Kind.FIELD:
                 self._shed(self._backlog, message, self._outbox.dropped > dropped)
 

@@ -1,5 +1,9 @@
 """The entry point: one list of commands."""
 
+import re
+import sys
+from itertools import pairwise
+
 import typer
 
 from . import (
@@ -16,6 +20,7 @@ from . import (
     simulate,
     watch,
 )
+from .common import BAD_INPUT
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None)
 app.pretty_exceptions_enable = False  # They can show local variables, and with them secrets.
@@ -46,4 +51,9 @@ app.command()(model.ridge)
 
 
 def main() -> None:
+    # Anywhere but after --set, an error would repeat the argument and its password.
+    for before, argument in pairwise(sys.argv):
+        if before != "--set" and re.match(r"(?!--set=).*mqtts?://.*@", argument):
+            typer.echo("error: a broker's URL is a setting; write --set mqtt.url=URL", err=True)
+            sys.exit(BAD_INPUT)
     app()

@@ -4,12 +4,13 @@ import subprocess
 from contextlib import asynccontextmanager
 
 import pytest
+import zmq
 
 from bellbloom.services import mqtt_output
 from bellbloom.services.broker import Broker
 from bellbloom.services.messages import Encoder, Kind
 from bellbloom.services.mqtt_output import MqttOutput
-from bellbloom.services.output import Outbox
+from bellbloom.services.output import Outbox, OutputError
 from bellbloom.services.zmq_output import ZmqOutput
 from support.brokers import MOSQUITTO
 from support.network import DEADLINE_S, Link, free_port, until
@@ -131,6 +132,27 @@ async def test_a_broker_that_never_acknowledges_is_left_and_drops_are_counted(br
             await until(subscriber.offline)
             assert sender.events[1][1].endswith("no answer")
             assert 1 < len({body["seq"] for body in subscriber.bodies("samples")}) < 10
+
+
+async def test_old_statuses_do_not_hold_up_what_follows_an_outage(broker):
+    await broker.start()
+    with MqttSubscriber(broker.port) as subscriber:
+        async with mqtt_sender(broker.url) as sender:
+            sender.send(Kind.STATUS, 1000)
+            sender.send(Kind.FIELD)
+            await until(lambda: subscriber.bodies("field"))
+            assert [body["seq"] for body in subscriber.bodies("status")] == [*range(941, 1001)]
+            assert sender.output.dropped == 940
+            await sender.finish()
+
+
+def test_an_address_that_is_not_up_yet_is_a_failure_and_no_refused_setting(monkeypatch):
+    def absent(*_):
+        raise zmq.ZMQError(zmq.EADDRNOTAVAIL)
+
+    monkeypatch.setattr(zmq.Socket, "bind", absent)
+    with pytest.raises(OutputError, match="cannot bind"):
+        ZmqOutput("tcp://127.0.0.1:*")
 
 
 async def test_mqtt_waits_for_a_broker_and_restores_what_a_restart_forgot(broker):

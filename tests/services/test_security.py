@@ -14,7 +14,7 @@ from bellbloom.config.loader import SettingsError, load_settings
 from bellbloom.config.settings import MqttSettings, SensorSettings, Settings
 from bellbloom.instruments.factory import build_instrument
 from bellbloom.services.broker import Broker
-from bellbloom.services.cli.main import app
+from bellbloom.services.cli.main import app, main
 from bellbloom.services.messages import Encoder, Kind
 from bellbloom.services.service import Service
 from support.brokers import MOSQUITTO
@@ -164,3 +164,13 @@ def test_an_accepted_name_is_one_topic_level_and_one_file_name(name):
         assert topic.split("/") == ["bellbloom", name, "field"]
         assert name.strip(".")
         assert not set(name) & set("\\+#$:~%? \n\0")
+
+
+@pytest.mark.parametrize("form", ["{}", "mqtt.url={}", "--config={}"])
+def test_a_url_in_the_wrong_place_is_not_repeated(monkeypatch, capsys, form):
+    url = "mqtt://ada:s3cret@127.0.0.1:1"
+    monkeypatch.setattr("sys.argv", ["bellbloom", "watch", form.format(url)])
+    with pytest.raises(SystemExit, match="2"):
+        main()
+    error = capsys.readouterr().err
+    assert ("--set mqtt.url" in error, "s3cret" in error) == (True, False)
