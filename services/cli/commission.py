@@ -50,7 +50,7 @@ def scan(
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure the resonance, and slope against duty cycle, beside the model."""
+    """Measure the resonance and its slopes, beside the model."""
     from ..commission.scan import run_scan
     from ..plots.figure import PlotError, require_plot
     from ..plots.scan import plot_scan

@@ -48,7 +48,7 @@ def efid(
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Fit recorded transients for the field, W0, W and the best operating point."""
+    """Fit transients for the field, W0, W and the best duty cycle."""
     from ..efid import results, text
     from ..efid.shot import Choices
     from ..plots.efid import plot_series, plot_shot

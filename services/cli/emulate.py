@@ -70,7 +70,7 @@ def emulate(
     drop_count: Annotated[int, _number("Requests in a row that are dropped.", 1, 1e9, "N")] = 1,
     reboot_every: Annotated[float | None, _number("Reboot this often.", 0.01, 1e9)] = None,
 ) -> None:
-    """Serve a Moku:Lab on 127.0.0.1, with the simulated sensor behind it."""
+    """Emulate a Moku:Lab and its sensor on 127.0.0.1."""
     from ..signals import StopSignals
 
     with StopSignals():

@@ -25,7 +25,7 @@ def noise(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Print the noise spectrum and the Allan deviation of a recorded field."""
+    """Print a recorded field's noise spectrum and Allan deviation."""
     from ...formats.text import FormatError
     from ..archive.format import ArchiveError
     from ..noise.analysis import analyse

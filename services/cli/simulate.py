@@ -41,7 +41,7 @@ def simulate(
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Run the controller on the simulated sensor, as fast as it can go, and score it."""
+    """Run the loop on a virtual clock, and score its readings."""
     import asyncio
 
     from ...controller.reports import Event, Listener, Report
