@@ -27,6 +27,7 @@ _VALUES = ("field_nt", "dark_rate", "pump_gain", "probe_gain")
 _TIMES = ("time_s", "time", "time_utc", "timestamp", "datetime", "date_time", "utc", "date")
 _ALIASES = {"dark_rate_1_s": "dark_rate", "dark_rate_s": "dark_rate"}
 _UNITS = {"s", "sec", "seconds", "utc", "nt", "1_s"}
+_VALID = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False, "": False}
 _HEADING_LINES = 1000
 _MAX_TIME_S = 1e11  # Beyond this lie Unix times in milliseconds or nanoseconds.
 
@@ -53,13 +54,14 @@ def read_field_csv(text: Text) -> Series:
     clock = next(name for name in _TIMES if name in names)
     times = ["date", clock] if "date" in names and clock in ("time", "time_utc", "utc") else [clock]
     used = [name for name in _VALUES if name in names]
-    notes = _check_names(text, heading, times + used)
-    time_at, value_at = ([names.index(name) for name in group] for group in (times, used))
+    flags = ["valid"] if "valid" in names else []
+    notes = _check_names(text, heading, times + used + flags)
+    time_at, value_at, flag_at = (list(map(names.index, group)) for group in (times, used, flags))
     decimal = _decimal_mark(text, heading, time_at + value_at)
 
     lines, time_s, values = array("q"), array("d"), array("d")
     start = start_utc = None
-    for number, cells in _rows(text, heading, needed=max(time_at + value_at) + 1):
+    for number, cells in _rows(text, heading, time_at + value_at + flag_at):
         stamp = "T".join([cells[at].strip() for at in time_at])
         try:
             if not stamp:
@@ -69,6 +71,8 @@ def read_field_csv(text: Text) -> Series:
                 start = parse_date(stamp)
                 start_utc = in_utc(start)
             time_s.append(_since(start, stamp) if start else _seconds(stamp, decimal))
+            if flag_at and not _is_valid(cells[flag_at[0]]):
+                cells[value_at[0]] = ""
             values.extend([parse_number(cells[at], decimal) for at in value_at])
         except CellError as error:
             raise FormatError(text.path, *error.args, line=number) from None
@@ -123,18 +127,18 @@ def _check_names(text: Text, heading: _Heading, used: list[str]) -> list[str]:
     return [f"columns not used: {', '.join(others)}"] if others else []
 
 
-def _rows(text: Text, heading: _Heading, needed: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: Text, heading: _Heading, columns: list[int]) -> Iterator[tuple[int, list[str]]]:
     """Yield the rows of data, leaving out blanks, comments, units and repeated headings."""
     width = len(heading.names)
     # Where spaces separate the cells, nothing shows which one a short row lacks.
-    needed = width if heading.separator == " " else needed
+    needed = width if heading.separator == " " else max(columns) + 1
     for number, line in islice(text.lines(), heading.line, None):
         if is_comment(line):
             continue
         cells = split_cells(line, heading.separator)
         if not line.lstrip(' \t,;|"')[:1].isdigit():
             names = [_name(cell) for cell in cells]
-            units = set(names) - {"", "1"}
+            units = {name for at, name in enumerate(names) if at in columns} - {"", "1"}
             dashes = not any(names)  # As a row of units has under columns that have none.
             if names[:width] == heading.names or dashes or (units and units <= _UNITS):
                 continue
@@ -150,7 +154,7 @@ def _decimal_mark(text: Text, heading: _Heading, columns: list[int]) -> str:
     if heading.separator == "," and '"' not in text.content:
         return "."
     doubt = None
-    for number, cells in _rows(text, heading, needed=max(columns) + 1):
+    for number, cells in _rows(text, heading, columns):
         for cell in (cells[at] for at in columns):
             marks = list(decimal_marks(cell))
             if len(marks) == 1:
@@ -162,6 +166,12 @@ def _decimal_mark(text: Text, heading: _Heading, columns: list[int]) -> str:
         cause = f"{excerpt(doubt[1])} may hold a decimal mark or a thousands separator"
         raise FormatError(text.path, cause, "save the numbers like 50000.0", doubt[0])
     return "."
+
+
+def _is_valid(cell: str) -> bool:
+    if (valid := _VALID.get(cell.strip().lower())) is None:
+        raise CellError(f"valid is {excerpt(cell)}", "write 1 or 0, or rename the column")
+    return valid
 
 
 def _seconds(stamp: str, decimal: str) -> float:

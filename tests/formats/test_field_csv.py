@@ -33,6 +33,7 @@ def read(tmp_path_factory):
         "# time_s field_nt\n0.0e0   5.00005e4\n2.5 50001\n",
         "Storm, day 2\n# time_s, field_nt follow\n\n" + HEAD + "s,nT\n0,50000.5\n,\n2.5,50001\n",
         HEAD + "[s],\n0,50000.5\n2.5,50001\n",
+        "time_s,field_nt,pwm_hz,valid\ns,nT,Hz,\n0,50000.5,3,1\n2.5,50001,3,1\n",
         HEAD + ",-\n0,50000.5\n2.5,50001\n",
         "sep=;\ntime_s;field_nt;\n0;50.000,5;\n2,5;50.001;\n",
         HEAD + '0,"50,000.5"\n2.5,"50,001"\n',
@@ -172,3 +173,15 @@ def test_any_text_is_refused_or_gives_a_sound_record(read, head, pieces):
     assert record.time_s[0] == 0
     assert (np.diff(record.time_s) > 0).all()
     assert np.isfinite(record.field_nt).all()
+
+
+@pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("TRUE", "False"), ("1.0", "")])
+def test_a_row_marked_invalid_is_bridged(read, yes, no):
+    record = read(f"time_s,field_nt,Valid\n0,50000,{yes}\n1,7,{no}\n2,50002,{yes}\n")
+    assert list(record.field_nt) == [50000, 50001, 50002]
+    assert "missing in 1 row" in record.notes[0]
+
+
+def test_an_unknown_validity_is_refused(read):
+    with pytest.raises(FormatError, match="write 1 or 0"):
+        read("time_s,field_nt,valid\n0,50000,2\n")
