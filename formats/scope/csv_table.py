@@ -16,7 +16,9 @@ _HEADER_LINES = 300
 _SIDE_LINES = 30
 _HEADING_ROWS = 3
 _VALUE = re.compile(r"[:=] *[-+]?\d")
-_SETTING = re.compile(r"(?:(?:vertical|horizontal|[xy]) ?units?\b.*|labels?|.*:)", re.IGNORECASE)
+_SETTING = re.compile(
+    r"(?:vertical|horizontal|[xy]) ?(?:units?\b.*|scale|offset)|labels?|.*:", re.IGNORECASE
+)
 # Where spaces part the cells, a unit or a channel's letter still belongs to the word before it.
 _SPACED_HEADING = re.compile(
     r"[(\[][^)\]]*[)\]]|(?:(?i:channel|input|ch) \w\b|[^\s(\[]+)"

@@ -143,3 +143,9 @@ def test_real_exports(shared_data):
         right = [facts[key] for key in ("t0_s", "dt_s", "first_v", "last_v")]
         np.testing.assert_allclose(found, right, rtol=1e-6, err_msg=name)
         assert not trace.notes, name
+
+
+def test_a_setting_above_a_row_of_units_names_no_channel(tmp_path):
+    head = ["Vertical Offset,CH1:0.00000", "Horizontal Scale, 0.0001", "Second,Volt"]
+    (path := tmp_path / "trace.csv").write_text("\n".join(head + ONE(*known(50))))
+    assert "0.0" not in read_trace(path).names[0]
