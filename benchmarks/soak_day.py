@@ -4,27 +4,37 @@ import argparse
 import asyncio
 import os
 import tempfile
+import threading
 from pathlib import Path
 
+import numpy as np
+
+from bellbloom.services.process import serve, steady_the_heap
+from bellbloom.services.signals import StopSignals
 from support.brokers import LocalBroker
 from support.endurance import Endurance
 
 
-def resident_mb():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+class MemoryWatch(threading.Thread):
+    """Sample the resident size ten times a second, and print its range in each simulated hour."""
+
+    def __init__(self, now):
+        super().__init__(daemon=True)
+        self.now, self.hours_mb, self.done = now, [], threading.Event()
+
+    def run(self):
+        sizes_mb = []
+        while not self.done.wait(0.1):
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            sizes_mb.append(pages * os.sysconf("SC_PAGESIZE") / 1e6)
+            if self.now() >= 3600 * (len(self.hours_mb) + 1) - 30:
+                median, most, last = np.median(sizes_mb), max(sizes_mb), sizes_mb[-1]
+                self.hours_mb.append((median, most, last))
+                print(f"hour {len(self.hours_mb)}: median {median:.1f} MB, peak {most:.1f} MB")
+                sizes_mb.clear()
 
 
-async def main(hours):
-    with tempfile.TemporaryDirectory() as folder:
-        broker = LocalBroker(Path(folder))
-        try:
-            await broker.start()
-            await soak(hours, folder, broker.url)
-        finally:
-            broker.stop()
-
-
-async def soak(hours, folder, url):
+def soak(hours, folder, url):
     trial = Endurance(
         3600 * hours,
         spacing_s=120,
@@ -35,22 +45,35 @@ async def soak(hours, folder, url):
         mqtt={"url": url},
         archive={"directory": folder},
     )
-    running, sizes_mb = asyncio.create_task(trial.service.run()), []
-    while not (await asyncio.wait([running], timeout=0.5))[0]:
-        if trial.instrument.now() >= 3600:
-            sizes_mb.append(resident_mb())
-    running.result()
-    print(f"{hours:g} simulated hours, {len(trial.jumps_s)} sudden changes")
-    print(
-        f"memory: {sizes_mb[0]:.1f} MB after the first hour, {max(sizes_mb):.1f} MB at most since"
-    )
+    memory = MemoryWatch(trial.instrument.now)
+    memory.start()
+    with StopSignals() as signals:
+        serve(trial.service, signals, None)
+    memory.done.set()
+    medians, peaks, lasts = np.array(memory.hours_mb).T
+    print(f"{len(medians)} simulated hours, {len(trial.jumps_s)} sudden changes")
+    print(f"memory: {lasts[0]:.1f} MB after the first hour, {peaks[1:].max():.1f} MB at most since")
+    print(f"growth of the hourly median: {medians.max() - medians[0]:.1f} MB")
+    print(f"growth of the hourly peak: {peaks.max() - peaks[0]:.1f} MB")
     print(f"valid samples: {trial.valid / trial.samples:.2%} of {trial.samples:,}")
     print(f"worst valid sample: {trial.worst_sample_nt:.2f} nT")
     print(f"worst valid `field` message: {trial.worst_field_nt:.2f} nT")
     print(f"worst departure from the system clock: {1e3 * trial.worst_clock_s:.2f} ms")
 
 
-if __name__ == "__main__":
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hours", type=float, default=24, help="more than 1")
-    asyncio.run(main(parser.parse_args().hours))
+    parser.add_argument("--hours", type=int, default=24, help="2 or more")
+    hours = parser.parse_args().hours
+    steady_the_heap()
+    with tempfile.TemporaryDirectory() as folder:
+        broker = LocalBroker(Path(folder))
+        try:
+            asyncio.run(broker.start())
+            soak(hours, folder, broker.url)
+        finally:
+            broker.stop()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,7 +1,9 @@
 """Run the service as the whole life of a process."""
 
 import asyncio
+import ctypes
 import gc
+import platform
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +14,9 @@ from .signals import StopSignals
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_SPARE_BYTES = 16_000_000
 
 
 class DaemonExecutor(ThreadPoolExecutor):
@@ -33,6 +38,19 @@ class DaemonExecutor(ThreadPoolExecutor):
 
         threading.Thread(target=call, daemon=True).start()
         return future
+
+
+def steady_the_heap() -> None:
+    """Have glibc keep one heap, and its spare room. Call this before any thread starts.
+
+    An eFID fit needs 5 MB for a moment. By default the thread's own heap keeps that or gives it
+    back as chance has it, and the process swells for hours. This way each fit reuses the same room.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_THRESHOLD, _SPARE_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _SPARE_BYTES)
 
 
 def serve(service: Service, signals: StopSignals, duration_s: float | None) -> None:

@@ -36,10 +36,11 @@ def _serve(
     from ...instruments.factory import build_instrument
     from ..notifier import Notifier
     from ..output import OutputError
-    from ..process import serve
+    from ..process import serve, steady_the_heap
     from ..service import Service
     from ..terminal.logbook import one_line
 
+    steady_the_heap()
     outputs = {"terminal": terminal}
     if notifier := Notifier.from_environment():
         outputs["systemd"] = notifier

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -95,3 +96,18 @@ def test_the_service_gets_a_selector_loop_where_that_is_not_the_default(monkeypa
     monkeypatch.setattr(gc, "freeze", lambda: None)
     serve(SimpleNamespace(run=run), SimpleNamespace(), None)
     assert isinstance(loops[0], asyncio.SelectorEventLoop)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+@pytest.mark.parametrize(("setup", "heaps"), [("", 2), ("process.steady_the_heap()", 1)])
+def test_threads_share_one_heap(setup, heaps):
+    program = f"""
+import ctypes, threading
+from bellbloom.services import process
+{setup}
+(thread := threading.Thread(target=bytearray, args=[100_000])).start()
+thread.join()
+ctypes.CDLL(None).malloc_stats()
+"""
+    report = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert report.stderr.count("Arena") == heaps
