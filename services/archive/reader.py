@@ -84,21 +84,14 @@ class ArchiveReader:
 
     def span(self) -> tuple[float, float] | None:
         """Return the times of the earliest and the latest reading, if there is any."""
-        first_s, last_s = (
-            self._first_time_s("ORDER BY time"),
-            self._first_time_s("ORDER BY time DESC"),
-        )
-        return None if first_s is None or last_s is None else (first_s, last_s)
+        return self._span("")
 
     def simulated_span(self, start_s: float, end_s: float) -> tuple[float, float] | None:
         """Return where a range holds simulated readings, in a file that has a real sensor's too."""
         if not (sources := self.sources()) - set(SIMULATED) or sources.isdisjoint(SIMULATED):
             return None
         runs = f"SELECT run FROM runs WHERE source IN {SIMULATED}"
-        choice = f"WHERE run IN ({runs}) AND time >= ? AND time < ? ORDER BY time"
-        first_s = self._first_time_s(choice, start_s, end_s)
-        last_s = self._first_time_s(f"{choice} DESC", start_s, end_s)
-        return None if first_s is None or last_s is None else (first_s, last_s)
+        return self._span(f"WHERE run IN ({runs}) AND time >= ? AND time < ?", start_s, end_s)
 
     def notes(self) -> list[str]:
         """Return what the user should be told about the rows read so far."""
@@ -135,6 +128,11 @@ class ArchiveReader:
     def _bodies(self, table: str, start_s: float, end_s: float) -> Iterator[dict[str, Any]]:
         for page in self._pages(table, start_s, end_s, _BLOCKS_A_PAGE):
             yield from (json.loads(row[4]) for row in page)
+
+    def _span(self, where: str, *values: float) -> tuple[float, float] | None:
+        first_s = self._first_time_s(f"{where} ORDER BY time", *values)
+        last_s = self._first_time_s(f"{where} ORDER BY time DESC", *values)
+        return None if first_s is None or last_s is None else (first_s, last_s)
 
     def _first_time_s(self, choice: str, *values: float) -> float | None:
         """Return the time of the first intact reading among those that SQL clauses choose."""
