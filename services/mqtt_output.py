@@ -53,7 +53,7 @@ class MqttOutput:
         self._identifier = f"bb{encoder.run}"
         will = encoder.last_will()
         self._will = aiomqtt.Will(will.topic, will.body, qos=1, retain=True)
-        self._outbox = Outbox()
+        self._outbox = Outbox(most={Kind.STATUS: LIVE_STATUSES})
         self._in_flight: dict[Message, None] = {}
         self._in_flight_bytes = 0
         self._acknowledged = asyncio.Event()
@@ -68,9 +68,6 @@ class MqttOutput:
         if self._samples or message.kind is not Kind.SAMPLES:
             dropped = self._outbox.dropped
             self._outbox.put(message)
-            if self._outbox.count(Kind.STATUS) > LIVE_STATUSES:
-                self._outbox.pop(Kind.STATUS)
-                self._outbox.dropped += 1
             if self._backlog and message.kind is Kind.FIELD:
                 self._shed(self._backlog, message, self._outbox.dropped > dropped)
 

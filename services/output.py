@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 from collections import Counter, defaultdict, deque
 from typing import Protocol, runtime_checkable
 
@@ -65,10 +66,14 @@ class Outbox:
     they came, but `samples` give way to the rest.
     """
 
-    def __init__(self, bytes_per_kind: int = 2_000_000) -> None:
+    def __init__(
+        self, bytes_per_kind: int = 2_000_000, most: dict[Kind, int] | None = None
+    ) -> None:
+        """Bound each kind by its size, and those in `most` by their number too."""
         self.dropped = 0
         self.finished = asyncio.Event()
         self._limit = bytes_per_kind
+        self._most = most or {}
         self._queues: defaultdict[Kind, deque[tuple[int, Message]]] = defaultdict(deque)
         self._bytes: Counter[Kind] = Counter()
         self._turns = itertools.count()
@@ -79,7 +84,8 @@ class Outbox:
         queue = self._queues[message.kind]
         queue.append((next(self._turns), message))
         self._bytes[message.kind] += len(message.body) + OVERHEAD_BYTES
-        while self._bytes[message.kind] > self._limit and len(queue) > 1:
+        most = self._most.get(message.kind, math.inf)
+        while len(queue) > most or (self._bytes[message.kind] > self._limit and len(queue) > 1):
             self.pop(message.kind)
             self.dropped += 1
         self._changed.set()
