@@ -26,12 +26,20 @@ _NEAR = np.array([-1.0, 1.0])
 
 @dataclass(frozen=True)
 class Interval(Generic[Label]):
-    """One output. Its label is that of its first reading that is, like it, valid or invalid."""
+    """One `field` reading, with NaN for what is unknown. `reason` is None if it is valid.
+
+    Its label is that of its first sample that is, like it, valid or invalid.
+    """
 
     time_s: float
     field_nt: float
     sigma_nt: float
     label: Label
+    estimate_nt: float = math.nan
+    noise_nt: float = math.nan
+    offset_sigma_nt: float = math.nan
+    adjustment_nt: float = math.nan
+    reason: str | None = None
 
     @property
     def valid(self) -> bool:
@@ -104,12 +112,16 @@ class Decimator(Generic[Label]):
                 # Between two snapshots, the nearer one may still speak for this moment.
                 start, stop = np.searchsorted(table[0], centre_s + _NEAR / self._rate_hz)
             valid = np.isfinite(table[1, start:stop])
-            value = (math.nan, math.nan)
+            value = (math.nan, math.nan, math.nan)
             if 2 * np.count_nonzero(valid) >= len(valid) > 0:
                 value = self._average(table[:, low:high], centre_s)
-            deciding = start + int(np.argmax(np.append(valid == math.isfinite(value[0]), False)))
+            estimate_nt, noise_nt, offset_nt = value[:3]
+            reason = value[3] if len(value) > 3 else "signal"
+            deciding = start + int(np.argmax(np.append(valid == (reason is None), False)))
             chunk = self._chunks[min(int(np.searchsorted(ends, deciding, "right")), len(ends) - 1)]
-            intervals.append(Interval(centre_s, *value, chunk.label))
+            shown = (math.nan,) * 2 if reason else (estimate_nt, math.hypot(noise_nt, offset_nt))
+            parts = estimate_nt, noise_nt, offset_nt, 0 * estimate_nt
+            intervals.append(Interval(centre_s, *shown, chunk.label, *parts, reason))
             self._next += 1
         oldest_s = (self._next - _REACH) / self._rate_hz
         while len(self._chunks) > 1 and self._chunks[0].table[0, -1] < oldest_s:
@@ -118,13 +130,13 @@ class Decimator(Generic[Label]):
             self._guesses.popleft()
         return intervals
 
-    def _average(self, table: Floats, centre_s: float) -> tuple[float, float]:
-        """Return the field and its sigma, or NaN if that sigma is over the limit."""
+    def _average(self, table: Floats, centre_s: float) -> tuple:
+        """Return the estimate, its noise, its offset's sigma, and why it is not valid."""
         weights = _window((table[0] - centre_s) * self._rate_hz) * table[4] * self._rate_hz
         valid = np.isfinite(table[1])
         flagged = weights[~valid].sum()
         if flagged and table[4, np.isinf(table[3])].sum() * self._rate_hz > 2 * _REACH * _MOST_LOST:
-            return math.nan, math.nan
+            return math.nan, math.nan, math.nan
         times_s, field_nt, variance, bias_nt, _ = table[:, valid]
         weights = weights[valid]
         covered = weights.sum()
@@ -154,9 +166,11 @@ class Decimator(Generic[Label]):
         unseen_nt = math.hypot(scatter_nt * max(0.0, 1 - covered), slope * (lean_s - reach))
         guessed_nt = self._guessed_nt(centre_s) / covered
         sigma_nt = math.hypot(noise_nt, weights @ bias_nt, unseen_nt, smear_nt, guessed_nt)
+        offset_nt, reason = float(weights @ bias_nt), None
+        changes_nt = math.hypot(noise_nt, unseen_nt, smear_nt, guessed_nt)
         if math.hypot(sigma_nt, scatter_nt * flagged) > max(self._max_sigma_nt, 3 * noise_nt):
-            return math.nan, math.nan
-        return float(mean_nt - slope * reach), sigma_nt
+            reason = "offset" if offset_nt > changes_nt else "noise"
+        return float(mean_nt - slope * reach), changes_nt, offset_nt, reason
 
     def _guessed_nt(self, centre_s: float) -> float:
         """Return what guesses add to an output's sigma. Their quick errors do not reach it."""
