@@ -3,7 +3,18 @@
 import math
 from typing import Literal
 
-Room = Literal["quiet", "office", "home", "loud_home", "railway", "city", "tone"]
+Room = Literal[
+    "quiet",
+    "office",
+    "home",
+    "loud_home",
+    "railway",
+    "city",
+    "tone",
+    "broadband",
+    "rectifier",
+    "appliance",
+]
 Bench = Literal["ideal", "ordinary", "poor"]
 
 # The size of each odd harmonic of the hum, against the third.
@@ -21,6 +32,8 @@ def _hum(rms_nt: float, hz: float, third: float, swing: float) -> dict[str, floa
     }
 
 
+_HOME = {**_hum(50, 49.97, third=0.15, swing=0.1), "flicker_nt_rthz": 0.1}
+
 ROOMS: dict[str, dict[str, float]] = {
     "office": {
         **_hum(20, 60.02, third=0.3, swing=0.05),
@@ -28,7 +41,7 @@ ROOMS: dict[str, dict[str, float]] = {
         "tone_nt": 2.0,
         "tone_hz": 997.0,
     },
-    "home": {**_hum(50, 49.97, third=0.15, swing=0.1), "flicker_nt_rthz": 0.1},
+    "home": _HOME,
     "loud_home": {**_hum(200, 59.98, third=0.2, swing=0.1), "flicker_nt_rthz": 0.2},
     "railway": {
         **_hum(30, 50.03, third=0.15, swing=0.2),
@@ -52,6 +65,17 @@ ROOMS: dict[str, dict[str, float]] = {
         "wander_nt": 30.0,
         "wander_s": 1.0,
     },
+    "broadband": {
+        **_hum(50, 60.02, third=0.1, swing=0.1),
+        "flicker_nt_rthz": 2.5,
+        "white_nt_rthz": 0.2,
+    },
+    "rectifier": {
+        **_hum(30, 59.98, third=0.0, swing=0.1),
+        "flicker_nt_rthz": 0.2,
+        "rectifier_nt": 50.0,
+    },
+    "appliance": {**_HOME, "appliance_nt": 40.0, "appliance_hum_nt": 40.0},
 }
 
 # With no threshold and a square law, the modulator's response is a plain sin².
@@ -72,6 +96,7 @@ BENCHES: dict[str, dict[str, float]] = {
         "latency_s": 0.01,
         "latency_spread": 0.4,
         "stall_share": 0.005,
+        "phase_drift_deg": 0.3,
     },
     "poor": {
         **_MODULATOR,
@@ -86,5 +111,6 @@ BENCHES: dict[str, dict[str, float]] = {
         "latency_s": 0.03,
         "latency_spread": 0.6,
         "stall_share": 0.02,
+        "phase_drift_deg": 1.0,
     },
 }

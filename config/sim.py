@@ -14,7 +14,8 @@ class SimSettings(Section):
     seed: int = Field(default=0, ge=0)
     """Seed of all the simulator's randomness"""
     room: Room = "quiet"
-    """`quiet`, `office`, `home`, `loud_home`, `railway`, `city` or `tone`; sets keys not given"""
+    """`quiet`, `office`, `home`, `loud_home`, `railway`, `city`, `tone`, `broadband`, `rectifier`
+    or `appliance`; sets keys not given"""
     bench: Bench = "ideal"
     """`ideal`, `ordinary` or `poor`; sets keys not given"""
     field_nt: float = Field(default=5717.7, gt=0)
@@ -63,6 +64,8 @@ class SimSettings(Section):
     """A jump in that phase"""
     phase_jump_s: float = 0.0
     """Time of that jump"""
+    phase_drift_deg: float = Field(default=0.0, ge=0, le=180)
+    """Rms wander of that phase, over `sim.drift_s`"""
     ac_corner_hz: float = Field(default=0.0, ge=0, le=1e5)
     """Corner of the detector's AC coupling; 0 is DC coupling"""
     detector_pole_hz: float | None = Field(default=None, ge=1e4)
@@ -103,6 +106,14 @@ class SimSettings(Section):
     """Time at which the hum is switched on"""
     hum_off_s: float | None = None
     """Time at which the hum is switched off"""
+    rectifier_nt: float = Field(default=0.0, ge=0)
+    """Rms of further, spiky hum, with odd and even harmonics up to the 30th or 1.5 kHz"""
+    appliance_nt: float = Field(default=0.0, ge=0)
+    """Step in the steady field when an appliance switches, ±30 %"""
+    appliance_hum_nt: float = Field(default=0.0, ge=0)
+    """Amplitude of the hum that the appliance adds while it runs, ±30 %"""
+    appliance_interval_s: float = Field(default=15.0, ge=0.1, le=1e5)
+    """Mean time from one switching of the appliance to the next"""
     railway_nt: float = Field(default=0.0, ge=0)
     """Amplitude of a railway's field at 16.7 Hz"""
     tone_nt: float = Field(default=0.0, ge=0)
@@ -111,6 +122,8 @@ class SimSettings(Section):
     """Frequency of that tone"""
     flicker_nt_rthz: float = Field(default=0.0, ge=0)
     """Density at 1 Hz of field noise whose power falls as 1/f, from 1 mHz to 400 Hz"""
+    white_nt_rthz: float = Field(default=0.0, ge=0)
+    """Density of white field noise, up to 1.5 kHz"""
     vehicle_nt: float = Field(default=0.0, ge=0)
     """Peak field of a passing vehicle, ±30 %"""
     vehicle_interval_s: float = Field(default=30.0, ge=2, le=1000)
@@ -122,7 +135,7 @@ class SimSettings(Section):
     drift: float = Field(default=0.0, ge=0, le=1)
     """Relative rms of random drifts in W0, pump power and probe power"""
     drift_s: float = Field(default=600.0, ge=0.1)
-    """Time scale of those drifts"""
+    """Time scale of those drifts, and of the phase's"""
 
     @model_validator(mode="before")
     @classmethod

@@ -176,6 +176,6 @@ class SimulatedInstrument:
             exposure = self._world.exposure(drive.pump_v, conditions, self._gamma_hz_per_nt)
             spins = self._spins.modulate(step_s, exposure, drive.pwm_hz, drive.duty)
             volts = bench.harmonic_v(gate, 1, spins * conditions.probe_gain, exposure.excess_rate)
-            mixed = self._lockin.mix(volts * bench.lockin_gain(drive.pwm_hz, times_s))
+            mixed = self._lockin.mix(volts * self._world.lockin_gain(drive.pwm_hz, times_s))
             self._unread.append(self._lockin.sample(mixed))
             self._steps += steps

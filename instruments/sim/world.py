@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from ...formats.field import FieldRecord
 from .bench.optics import Bench
 from .cell.interface import Exposure
 from .room.field import Room
+
+# Straight lines between this many knots in a time scale follow a wander to 1e-5 of its rms.
+_KNOTS_A_SCALE = 256
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,29 @@ class Wander:
         return np.sin(np.multiply.outer(times_s, self._rates) + self._phases) @ self._sizes
 
 
+class Drift:
+    """A wander that runs straight between close knots, and so is cheap at many nearby times."""
+
+    def __init__(self, scale_s: float, random: np.random.Generator) -> None:
+        self._wander = Wander(scale_s, random)
+        self._step_s = scale_s / _KNOTS_A_SCALE
+        self._knots = lru_cache(4)(self._fill)
+
+    def __call__(self, times_s: Floats) -> Floats:
+        if not len(times_s):
+            return times_s
+        first, last = int(times_s.min() // self._step_s), int(times_s.max() // self._step_s)
+        if last - first <= len(times_s):
+            return np.interp(times_s, *self._knots(first, last))
+        knots = times_s // self._step_s
+        knots_s = np.union1d(knots, knots + 1) * self._step_s
+        return np.interp(times_s, knots_s, self._wander(knots_s))
+
+    def _fill(self, first: int, last: int) -> tuple[Floats, Floats]:
+        knots_s = np.arange(first, last + 2.0) * self._step_s
+        return knots_s, self._wander(knots_s)
+
+
 class World:
     """A record, or a steady field, in a room, with any wander and drift asked for."""
 
@@ -47,8 +74,9 @@ class World:
         self.bench = Bench(settings)
         hum_phase = random.uniform(0, math.tau)
         self._wander = Wander(settings.wander_s, random)
-        self._drifts = [Wander(settings.drift_s, random) for _ in range(3)]
+        self._drifts = [Drift(settings.drift_s, random) for _ in range(3)]
         self._room = Room(settings, hum_phase, random)
+        self._phase_drift = Drift(settings.drift_s, random.spawn(1)[0])
 
     def at(self, times_s: Floats) -> Conditions:
         """Return the conditions at the given times. A record holds its last row for ever."""
@@ -74,6 +102,13 @@ class World:
                 for value, drift in zip(values, self._drifts, strict=True)
             ]
         return Conditions(np.abs(field_nt), *values)
+
+    def lockin_gain(self, hz: float, times_s: Floats) -> Values:
+        """Return the bench's gain to X + iY at rising times, with the drift of its phase."""
+        gain = self.bench.lockin_gain(hz, times_s)
+        if not (drift_deg := self._settings.phase_drift_deg):
+            return gain
+        return gain * np.exp(1j * math.radians(drift_deg) * self._phase_drift(times_s))
 
     def excess_rate(self, pump_v: Values, conditions: Conditions) -> Values:
         """Return W − W0 with the pump on."""

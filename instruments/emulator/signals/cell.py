@@ -60,4 +60,4 @@ class Sensor:
             carrier = Oscillator(order * gate.hz, gate.zero_s)
             spins = stretch.motion.harmonic(order) * stretch.probe_gain
             volts = bench.harmonic_v(gate, order, spins, exposure.excess_rate)
-        return Tone(volts * bench.lockin_gain(carrier.hz, times_s), carrier)
+        return Tone(volts * self._world.lockin_gain(carrier.hz, times_s), carrier)

@@ -1,11 +1,10 @@
-"""The field that a room adds: hum, a railway, a tone, 1/f noise and vehicles.
+"""The field that a room adds: hum, loads on the mains, a railway, a tone, noise and vehicles.
 
 It is a seeded function of time alone, and runs straight between knots 31 µs apart. Recent knots are
 kept in tiles, since the same stretch is asked for many times, in many small pieces.
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -13,14 +12,13 @@ import numpy as np
 from ....config.presets import HARMONICS
 from ....config.sim import SimSettings
 from ....dsp.arrays import Floats
-from .random_tables import flicker, sway, traffic
+from .loads import Source, appliance, rectifier
+from .random_tables import flicker, sway, traffic, white
 
 _RAILWAY_HZ = 16.7
 _KNOT_HZ = 32_000.0
 _TILE_KNOTS = 4096
 _KEPT_TILES = 32
-
-_Source = Callable[[Floats], Floats]
 
 
 class Line:
@@ -44,8 +42,12 @@ class Line:
         sizes_nt = size_nt / math.exp(settings.hum_swing**2) * np.append(1, shares * turns)
         self._sizes_nt = sizes_nt.astype(np.complex64)
 
+    def cycles(self, times_s: Floats) -> Floats:
+        """Return the phase of the fundamental, in turns."""
+        return self._hz * times_s + self._slip(times_s) + self._phase / math.tau
+
     def __call__(self, times_s: Floats) -> Floats:
-        cycles = self._hz * times_s + self._slip(times_s) + self._phase / math.tau
+        cycles = self.cycles(times_s)
         # Within one turn, single precision is right to 1e-6, and several times quicker.
         angle = (math.tau * (cycles - np.floor(cycles))).astype(np.float32)
         turn = np.empty(len(angle), np.complex64)
@@ -61,11 +63,18 @@ class Room:
 
     def __init__(self, sim: SimSettings, hum_phase: float, random: np.random.Generator) -> None:
         # Each source has a stream of its own, so that one key leaves the other sources alone.
-        hum, railway, tone, noise, vehicles = random.spawn(5)
-        self._sources: list[_Source] = []
-        if sim.hum_nt:
-            line = Line(sim, sim.hum_nt, sim.hum_hz, hum, sim.hum_harmonics, hum_phase)
-            self._sources.append(_switched(line, sim.hum_on_s, sim.hum_off_s))
+        hum, railway, tone, noise, vehicles, hiss, spikes, switching = random.spawn(8)
+        self._sources: list[Source] = []
+        switches = sim.appliance_nt or sim.appliance_hum_nt
+        if sim.hum_nt or sim.rectifier_nt or switches:
+            mains = Line(sim, sim.hum_nt, sim.hum_hz, hum, sim.hum_harmonics, hum_phase)
+            if sim.hum_nt:
+                self._sources.append(_switched(mains, sim.hum_on_s, sim.hum_off_s))
+            if sim.rectifier_nt:
+                pulses = rectifier(sim, mains.cycles, spikes)
+                self._sources.append(_switched(pulses, sim.hum_on_s, sim.hum_off_s))
+            if switches:
+                self._sources.append(appliance(sim, mains.cycles, switching))
         if sim.railway_nt:
             self._sources.append(Line(sim, sim.railway_nt, _RAILWAY_HZ, railway))
         if sim.tone_nt:
@@ -74,6 +83,8 @@ class Room:
             # The two periods, 41 s and 67 min, have no small common multiple.
             slow, fast = flicker(1e-3, 3, 65.1, 2**18, noise), flicker(3, 400, 6400, 2**18, noise)
             self._sources.append(lambda times_s: size_nt * (slow(times_s) + fast(times_s)))
+        if sim.white_nt_rthz:
+            self._sources.append(white(sim.white_nt_rthz, 1500, 16_000, 2**19, hiss))
         if sim.vehicle_nt:
             self._sources.append(traffic(sim.vehicle_nt, sim.vehicle_interval_s, vehicles))
         self._tile = lru_cache(_KEPT_TILES)(self._fill)
@@ -105,7 +116,7 @@ class Room:
         return sum((source(times_s) for source in self._sources), np.zeros(len(knots)))
 
 
-def _switched(source: _Source, on_s: float | None, off_s: float | None) -> _Source:
+def _switched(source: Source, on_s: float | None, off_s: float | None) -> Source:
     """Confine a source to the time from on to off or, if off comes first, pause it until on."""
     if on_s is None and off_s is None:
         return source

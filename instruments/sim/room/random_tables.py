@@ -40,6 +40,15 @@ def flicker(
     return Loop(np.fft.irfft(white * np.sqrt(density), count), rate_hz)
 
 
+def white(
+    density: float, high_hz: float, rate_hz: float, count: int, random: np.random.Generator
+) -> Loop:
+    """Return Gaussian noise with a flat one-sided amplitude density up to a frequency."""
+    spectrum = np.fft.rfft(random.normal(0, density * math.sqrt(rate_hz / 2), count))
+    hz = np.fft.rfftfreq(count, 1 / rate_hz)
+    return Loop(np.fft.irfft(spectrum * ((hz > 0) & (hz < high_hz)), count), rate_hz)
+
+
 def sway(rms: float, high_hz: float, random: np.random.Generator) -> Loop:
     """Return a wander with a given rms, over the two decades below a frequency."""
     loop = flicker(high_hz / 100, high_hz, 32 * high_hz, 2**15, random)

@@ -100,3 +100,49 @@ def test_a_long_record_is_not_copied_to_be_read():
     tracemalloc.stop()
     assert fields_nt == pytest.approx([10, 10.5, 13, 1010, 1014.5, 2e6 + 7, 2e6 + 8], abs=1e-6)
     assert peak_bytes < 1e5
+
+
+def test_further_sources_leave_a_seed_its_room():
+    times_s = np.arange(5000) / 1000
+    further = {"white_nt_rthz": 1e-9, "rectifier_nt": 1e-9, "appliance_nt": 1e-9}
+    field_nt = room(room="city", phase_drift_deg=1, **further)(times_s)
+    assert field_nt == pytest.approx(room(room="city")(times_s), abs=1e-5)
+
+
+def test_white_noise_is_flat_up_to_its_edge():
+    hz, power = welch(room(white_nt_rthz=0.2)(np.arange(160000) / 8000), 8000, nperseg=4000)
+    for low_hz, high_hz in (4, 100), (100, 700), (700, 1450):
+        assert power[(low_hz < hz) & (hz < high_hz)].mean() == pytest.approx(0.04, rel=0.1)
+    assert power[hz > 1550].max() < 1e-5
+
+
+@pytest.mark.parametrize("hum_hz", [50, 60])
+def test_a_rectifier_is_spiky_with_every_harmonic_to_1500_hz(hum_hz):
+    field_nt = room(rectifier_nt=50, hum_hz=hum_hz)(np.arange(16000) / 16000)
+    assert field_nt.std() == pytest.approx(50, rel=0.01)
+    assert np.abs(field_nt).max() > 4 * 50
+    sizes_nt = np.abs(np.fft.rfft(field_nt)) / 8000
+    assert list(np.flatnonzero(sizes_nt > 0.1)) == list(range(hum_hz, 1501, hum_hz))
+
+
+def test_an_appliance_steps_the_field_and_adds_hum_while_it_runs():
+    field = room(appliance_nt=40, appliance_hum_nt=20, appliance_interval_s=3)
+    periods_nt = field(np.arange(900_000) / 1000).reshape(-1, 20)
+    steady_nt, hum_nt = np.abs(periods_nt.mean(axis=1)), periods_nt.std(axis=1)
+    running = steady_nt > 14
+    assert np.count_nonzero(np.diff(running)) == pytest.approx(300, rel=0.15)
+    assert np.percentile(steady_nt[running], [2, 98]) == pytest.approx([28, 52], abs=2.5)
+    ratios = hum_nt[running] / steady_nt[running]
+    assert np.median(ratios) == pytest.approx(0.5 * math.sqrt(1.1 / 2), rel=0.01)
+    assert np.percentile(hum_nt[~running], 98) == 0
+
+
+def test_loads_keep_step_with_the_wandering_mains():
+    times_s = np.arange(400_000) / 4000
+    turn = np.exp(-1j * math.tau * 50 * times_s)
+    hum, load = (
+        (room(hum_wander_hz=0.05, **{key: 50})(times_s) * turn).reshape(100, -1).mean(axis=1)
+        for key in ("hum_nt", "rectifier_nt")
+    )
+    assert np.ptp(np.unwrap(np.angle(hum))) > 1
+    assert np.ptp(np.unwrap(np.angle(load / hum))) < 0.02
