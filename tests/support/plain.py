@@ -43,12 +43,29 @@ class Snapshots(Plain):
         return replace(trace, time_s=trace.time_s + slip_s, time_sigma_s=sigma_s)
 
 
+class NoRingdowns(Plain):
+    """An instrument that catches no ring-down: it gives an empty trace, or raises `ValueError`."""
+
+    def __init__(self, instrument, raises=False):
+        super().__init__(instrument)
+        self.widen, self.capture = instrument.widen, self._trace
+        self._instrument, self._raises = instrument, raises
+
+    async def _trace(self, pulse):
+        if pulse.is_ringdown and self._raises:
+            raise ValueError("a pulse needs a width")
+        trace = await self._instrument.capture(pulse)
+        if pulse.is_ringdown:
+            return replace(trace, offsets_s=np.empty(0), volts=np.empty(0), clipped=False)
+        return trace
+
+
 def behind(kind, **options):
     """Return a tamper that puts the controller behind an instrument of this kind."""
 
     def tamper(simulation):
         instrument = kind(simulation.instrument, **options)
-        settings = simulation.controller._settings
+        settings = simulation.settings.control
         simulation.controller = Controller(instrument, settings, simulation.listen)
 
     return tamper

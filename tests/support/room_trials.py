@@ -34,6 +34,14 @@ def figures(messages):
     )
 
 
+def valid_again_s(messages, start_s, end_s=math.inf):
+    """Return the time from a start to the last invalid message; infinite if none valid follows."""
+    during = messages.between(start_s, end_s)
+    if not during.any() or not messages.valid[during][-1]:
+        return math.inf
+    return float(messages.time_s[during & ~messages.valid].max(initial=start_s) - start_s)
+
+
 def in_room(sim, duration_s, **options):
     """Run on an ordinary bench."""
     return simulate(duration_s, sim={"bench": "ordinary", **sim}, messages=True, **options)
@@ -48,10 +56,7 @@ def switched_hum(sim, after_s=60, measured_s=30):
     hum = {"hum_nt": 141.4, "hum_harmonics": 0.15, "hum_on_s": ON_S, "hum_off_s": OFF_S}
     run = in_room({**sim, **hum}, OFF_S + after_s + measured_s)
     messages = run.messages
-    wait_s = max(
-        messages.time_s[~messages.valid & messages.between(at_s, at_s + 8)].max(initial=at_s) - at_s
-        for at_s in (ON_S, OFF_S)
-    )
+    wait_s = max(valid_again_s(messages, at_s, at_s + 8) for at_s in (ON_S, OFF_S))
     return wait_s, messages.worst_nt(), noise_over_limit(run, sim, OFF_S + after_s)
 
 

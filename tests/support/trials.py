@@ -20,6 +20,8 @@ def noise_ratio(run, sim, duration_s=60):
 def noise_over_limit(result, sim, start_s):
     """Return the noise density from 2 to 20 Hz over √2 N 4 W0 / (G γ)."""
     errors_nt = result.error_nt[result.between(start_s) & result.valid]
+    if len(errors_nt) < 2000:
+        return math.nan
     frequencies_hz, density = welch(errors_nt, 1000, nperseg=2000)
     limit = math.sqrt(2) * 1e-6 * 4 * sim["dark_rate"] / abs(sim["signal_v"] * math.tau * GAMMA)
     return math.sqrt(density[(frequencies_hz >= 2) & (frequencies_hz <= 20)].mean()) / limit
@@ -29,6 +31,8 @@ def response(run, sim, frequency_hz=100):
     """Return the gain for a 1 nT tone."""
     result = run(SETTLED_S + 1, sim={**sim, "hum_nt": 1, "hum_hz": frequency_hz})
     kept = result.between(SETTLED_S) & result.valid
+    if not kept.any():
+        return math.nan
     carrier = np.exp(-1j * math.tau * frequency_hz * result.time_s[kept])
     read, true = (values[kept] - sim["field_nt"] for values in (result.field_nt, result.true_nt))
     return abs(read @ carrier / (true @ carrier))
@@ -60,6 +64,8 @@ def accident(run, sim, field, events_s):
     """Return the worst valid error away from the events, and the time until all is valid again."""
     result = run(events_s[-1] + 2, field, sim=sim)
     clear = np.all([np.abs(result.time_s - event_s) > 0.01 for event_s in events_s], axis=0)
+    if not result.valid[result.between(events_s[-1])].any():
+        return result.worst_nt(clear), math.inf
     invalid_s = result.time_s[~result.valid].max(initial=0)
     return result.worst_nt(clear), max(0.0, invalid_s - events_s[-1])
 
@@ -71,8 +77,7 @@ def ramp(run, sim, rate_nt_per_s, duration_s):
     result = run(end_s + 1, field, sim=sim)
     during = result.between(EVENT_S, end_s)
     held = not result.events("lock_lost") and result.worst_nt(result.between(end_s + 0.8)) < 5
-    rms_nt = math.sqrt(np.nanmean(result.error_nt[during] ** 2))
-    return rms_nt, result.valid[during].mean(), held
+    return result.rms_nt(during), result.valid[during].mean(), held
 
 
 def decline(run, sim, duration_s=120, after_s=60):

@@ -70,7 +70,8 @@ class Endurance:
         self.instrument.outages = outages if spacing_s else ()
         self.duration_s, self.steps, self.drift = duration_s, steps or {}, drift_ppm * 1e-6
         self.samples = self.valid = self.fields = 0
-        self.worst_sample_nt = self.worst_field_nt = self.worst_clock_s = 0.0
+        # Each is NaN until a valid reading has been judged.
+        self.worst_sample_nt = self.worst_field_nt = self.worst_clock_s = np.nan
         self.bodies = []
         self.finished = asyncio.Event()
         self.service = Service(settings, self.instrument, self.wall_s, {"judge": self})
@@ -94,10 +95,10 @@ class Endurance:
             if body["valid"] and abs(time_s - now_s) < 1:
                 true_nt = self.instrument.truth(time_s + np.linspace(-0.2, 0.2, 21)).field_nt
                 miss_nt = max(true_nt.min() - body["field_nt"], body["field_nt"] - true_nt.max())
-                self.worst_field_nt = max(self.worst_field_nt, miss_nt)
+                self.worst_field_nt = np.fmax(self.worst_field_nt, miss_nt)
         elif message.kind != "status":
             if message.kind == "calibration":
-                self.worst_clock_s = max(self.worst_clock_s, abs(time_s - now_s))
+                self.worst_clock_s = np.fmax(self.worst_clock_s, abs(time_s - now_s))
             self.bodies = [*self.bodies[-199:], body]
         if now_s >= self.duration_s:
             self.service.stop()
@@ -111,7 +112,7 @@ class Endurance:
         for jump_s in self.jumps_s[np.abs(self.jumps_s - time_s) < 1]:
             valid &= np.abs(times_s - jump_s) > 0.01
         errors_nt = np.abs(field_nt - self.instrument.truth(times_s).field_nt)[valid]
-        self.worst_sample_nt = max(self.worst_sample_nt, errors_nt.max(initial=0))
+        self.worst_sample_nt = float(np.fmax.reduce(errors_nt, initial=self.worst_sample_nt))
 
     def finish(self, last):
         self.finished.set()
