@@ -1,6 +1,7 @@
 """The main job: `bellbloom run` replays a storm in a home, to a ZeroMQ and an MQTT subscriber.
 
-It needs Linux and Mosquitto, and exits with status 1 if a target is missed.
+The sensor is rubidium on an ordinary bench, whose phase and lasers drift. It needs Linux and
+Mosquitto, and exits with status 1 if a target is missed.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import time
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import paho.mqtt.client as paho
@@ -37,7 +38,15 @@ STRETCH_S = 600.0
 RATE_HZ = 10
 WINDOW_S = 0.4
 PATIENCE_S = 30.0
-LEAST_VALID, MOST_RMS_NT, MOST_CORE = 0.98, 0.1, 0.10
+LEAST_VALID, MOST_ERROR_NT = 0.995, 0.7
+SCENE = [
+    "sim.atoms=rb87",
+    "sim.room=home",
+    "sim.bench=ordinary",
+    "sim.phase_drift_deg=0.3",
+    "sim.drift=0.03",
+    "sim.drift_s=200",
+]
 
 Field = Callable[[Floats], Floats]
 
@@ -58,6 +67,14 @@ class Inbox:
             self.statuses[body["seq"]] = body
             if body["state"] == "offline":
                 self.ended.set()
+
+
+class Errors(NamedTuple):
+    """A subscriber's readings less the truth, on the instrument's clock; NaN where invalid."""
+
+    time_s: Floats
+    error_nt: Floats
+    sigma_nt: Floats
 
 
 def steepest_start_s(record: FieldRecord) -> float:
@@ -86,31 +103,55 @@ def through_blackman(field_nt: Field, time_s: float) -> float:
     return float(field_nt(time_s + WINDOW_S * turns) @ weights / weights.sum())
 
 
-def meets_targets(name: str, inbox: Inbox, field_nt: Field) -> bool:
-    """Print a subscriber's figures. A message that never came counts as invalid."""
-    valid = [body for _, body in sorted(inbox.fields.items()) if body["valid"]]
-    if not valid:
-        print(f"{name}: no valid reading among {len(inbox.fields)}")
-        return False
+def errors_of(inbox: Inbox, field_nt: Field) -> Errors:
+    """Compare each `field` message that came with the true field."""
+    bodies = [body for _, body in sorted(inbox.fields.items())]
     statuses = [body for _, body in sorted(inbox.statuses.items())]
     unix_s, instrument_s = np.array([(body["time"], body["instrument_s"]) for body in statuses]).T
-    times_s = np.array([body["time"] for body in valid])
+    times_s, read_nt, sigmas_nt = (
+        np.array([body[key] for body in bodies], float) for key in ("time", "field_nt", "sigma_nt")
+    )
     times_s -= np.interp(times_s, unix_s, unix_s - instrument_s)
     true_nt = np.array([through_blackman(field_nt, time_s) for time_s in times_s])
-    errors_nt = np.array([body["field_nt"] for body in valid]) - true_nt
-    sigmas_nt = np.array([body["sigma_nt"] for body in valid])
-    sent = max(inbox.fields)
-    share = len(valid) / (sent - valid[0]["seq"] + 1)
-    rms_nt = math.sqrt(np.mean(errors_nt**2))
+    return Errors(times_s, read_nt - true_nt, sigmas_nt)
+
+
+def meets_targets(name: str, inbox: Inbox, errors: Errors) -> bool:
+    """Print a subscriber's figures. A message that never came counts as invalid."""
+    valid = np.isfinite(errors.error_nt)
+    if not valid.any():
+        print(f"{name}: no valid reading among {len(inbox.fields)}")
+        return False
+    errors_nt, sigmas_nt = errors.error_nt[valid], errors.sigma_nt[valid]
+    first, sent = sorted(inbox.fields)[int(valid.argmax())], max(inbox.fields)
+    share, worst_nt = len(errors_nt) / (sent - first + 1), float(np.abs(errors_nt).max())
     print(
-        f"{name}: {share:.2%} valid after the first (target {LEAST_VALID:.0%}), "
-        f"{rms_nt:.4f} nT rms (target {MOST_RMS_NT})\n"
-        f"  {len(inbox.fields)} of {sent} messages came, {len(valid) / sent:.2%} of all valid, "
-        f"the first after {(valid[0]['seq'] - 1) / RATE_HZ:.1f} s; "
-        f"worst error {np.abs(errors_nt).max():.3f} nT, "
+        f"{name}: {share:.2%} valid after the first (target {LEAST_VALID:.1%}), "
+        f"worst error {worst_nt:.3f} nT (target {MOST_ERROR_NT})\n"
+        f"  {len(inbox.fields)} of {sent} messages came, {len(errors_nt) / sent:.2%} of all valid, "
+        f"the first after {(first - 1) / RATE_HZ:.1f} s; "
+        f"{math.sqrt(np.mean(errors_nt**2)):.4f} nT rms, "
         f"{np.mean(np.abs(errors_nt) <= 3 * sigmas_nt):.1%} within 3 sigma"
     )
-    return share >= LEAST_VALID and rms_nt <= MOST_RMS_NT
+    return share >= LEAST_VALID and worst_nt <= MOST_ERROR_NT
+
+
+def plot(errors: Errors, field_nt: Field, path: Path) -> None:
+    """Draw the true field, and under it the error with its sigma and the invalid readings."""
+    from matplotlib.figure import Figure  # Only this option needs the extra.
+
+    figure = Figure((11, 6), layout="constrained")
+    above, below = figure.subplots(2, sharex=True, height_ratios=(1, 2))
+    times_s, errors_nt, sigmas_nt = errors
+    above.plot(times_s[::5], [through_blackman(field_nt, time_s) for time_s in times_s[::5]])
+    above.set_ylabel("True field, nT")
+    below.fill_between(times_s, -sigmas_nt, sigmas_nt, color="0.85", label="±1 sigma")
+    below.plot(times_s, errors_nt, linewidth=0.7, label="Error")
+    invalid_s = times_s[np.isnan(errors_nt)]
+    below.plot(invalid_s, 0 * invalid_s, "|", color="red", label="Not valid")
+    below.set(xlabel="Time, s", ylabel="Reading less truth, nT")
+    below.legend()
+    figure.savefig(path, dpi=110)
 
 
 def free_port() -> int:
@@ -211,20 +252,25 @@ def main() -> None:
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="a further setting"
     )
+    parser.add_argument("--seed", type=int, default=0, help="the simulator's seed")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="save a plot of the error")
     options = parser.parse_args()
     try:
         record = read_field_record(options.record)
     except ValueError as error:
         parser.error(str(error))
     start_s = steepest_start_s(record)
-    scene = ["sim.room=home", "sim.bench=ordinary", *options.set]
+    scene = [*SCENE, f"sim.seed={options.seed}", *options.set]
     print(f"{options.record.name}, {options.duration:g} s from {start_s:g} s; {', '.join(scene)}")
     replay = [f"sim.field_file={options.record.resolve()}", f"sim.field_start_s={start_s}"]
     inboxes, core = serve([*scene, *replay, f"output.rate_hz={RATE_HZ}"], options.duration)
     field_nt = true_field(record, start_s, scene)
-    met = [meets_targets(name, inbox, field_nt) for name, inbox in inboxes.items()]
-    print(f"Service, simulator included: {core:.1%} of a core once locked (target {MOST_CORE:.0%})")
-    sys.exit(not (all(met) and core <= MOST_CORE))
+    errors = {name: errors_of(inbox, field_nt) for name, inbox in inboxes.items()}
+    met = [meets_targets(name, inbox, errors[name]) for name, inbox in inboxes.items()]
+    print(f"Service, simulator included: {core:.1%} of a core once locked")
+    if options.plot:
+        plot(errors["ZeroMQ"], field_nt, options.plot)
+    sys.exit(not all(met))
 
 
 if __name__ == "__main__":

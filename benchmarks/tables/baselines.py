@@ -1,7 +1,7 @@
-"""Two simple magnetometers to compare with, on the same simulated sensor.
+"""Simple magnetometers to compare with, on the same simulated sensor.
 
-Both are told the starting field, the right phase and the pump voltage of the ridge, which bellbloom
-has to find. Neither has a notion of validity or uncertainty, so every reading counts.
+Each is told the starting field, the right phase and a good pump voltage, which bellbloom has to
+find. None has a notion of validity or uncertainty, so every reading counts.
 """
 
 import cmath
@@ -10,12 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from bellbloom.config.settings import SimSettings
+from bellbloom.config.presets import ROOMS
+from bellbloom.config.settings import Settings, SimSettings
 from bellbloom.controller.instrument import Drive
 from bellbloom.controller.reports import Readings
 from bellbloom.controller.states import State
 from bellbloom.dsp import bloch, ridge
-from support.runs import GAMMA, simulate
+from bellbloom.instruments.clock import VirtualClock
+from bellbloom.instruments.sim.instrument import SimulatedInstrument
+from support.runs import GAMMA, record, simulate
 
 
 class Baseline:
@@ -64,23 +67,53 @@ class TextbookLock(Baseline):
     """A PI loop at 50 % duty that retunes as often as it can, and reports its drive frequency."""
 
     duty = 0.5
+    block_s, averaged = 0.01, 8
 
     async def run(self) -> None:
         await self.start()
         integral_hz = self.drive.pwm_hz
         while True:
-            block, detuning_hz = await self.detuning_hz(0.01)
+            block, detuning_hz = await self.detuning_hz(self.block_s)
             self.report(block, np.full(len(detuning_hz), self.drive.pwm_hz))
-            error_hz = detuning_hz[-8:].mean()
+            error_hz = detuning_hz[-self.averaged :].mean()
             integral_hz = min(max(integral_hz + 0.6 * error_hz, 5e3), 1e6)
             self.drive = replace(self.drive, pwm_hz=integral_hz + 0.1 * error_hz)
             await self.instrument.apply(self.drive)
 
 
-def run_with(kind, *arguments, sim):
+class RubidiumLock(TextbookLock):
+    """The PI loop near rubidium's best slope. It averages 0.1 s, which cancels 50 and 60 Hz.
+
+    Its phase and slope come from a twin of the sensor at the start, with no room and no noise. So
+    it starts with no error at all, as after a perfect calibration.
+    """
+
+    block_s, averaged = 0.1, 100
+
+    def __init__(self, simulation, sim: SimSettings) -> None:
+        self.instrument, self.listen = simulation.instrument, simulation.listen
+        start_s = self.instrument.now()
+        field_nt = self.instrument.truth(start_s + np.arange(3000) / 1e4).field_nt.mean()
+        self.drive = Drive(field_nt * GAMMA, 0.04, 0.9)
+        room = {"room"}.union(*ROOMS.values())
+        quiet = sim.model_dump(exclude=room) | {"noise_v_rthz": 0, "lockin_offset_v": 0}
+        steady = record([0, 1], field_nt)
+        self._twin = SimulatedInstrument(Settings(sim=quiet), VirtualClock(start_s), steady)
+
+    async def start(self) -> None:
+        async def settled_v(detuning_hz):
+            await self._twin.apply(replace(self.drive, pwm_hz=self.drive.pwm_hz - detuning_hz))
+            return (await self._twin.read(self._twin.now() + 0.05)).volts[-1]
+
+        low_v, resonant_v, high_v = [await settled_v(hz) for hz in (-5, 0, 5)]
+        self.scale = 10 / ((high_v - low_v) / resonant_v).imag / resonant_v
+        await super().start()
+
+
+def run_with(kind, *arguments, sim, **options):
     """Like `simulate`, with a baseline in the controller's place."""
 
     def tamper(simulation) -> None:
         simulation.controller = kind(simulation, SimSettings(**sim))
 
-    return simulate(*arguments, tamper=tamper, sim=sim)
+    return simulate(*arguments, tamper=tamper, sim=sim, **options)

@@ -10,14 +10,16 @@ from bellbloom.formats.field import read_field_record
 from support import trials
 
 HEADER = "Quantity", "Target", "Figure"
+ROWS = ("cost",)
 
 
-def rows(pool, records):
+def rows(pool, options):
     """Run one at a time, on a machine that is otherwise idle."""
     field = ["--set", "sim.field_nt=50000", "--set", "sim.wander_nt=30"]
-    if records:
+    if records := options.record_files:
         record = max(records, key=lambda path: np.ptp(read_field_record(path).field_nt))
         field = ["--field", record, "--start", trials.steepest_hour_s(read_field_record(record))]
+    field += ["--seed", options.shift]
     _, short_mb = process.simulate_cost(360, *field)
     speed, long_mb = process.simulate_cost(3600, *field)
     with tempfile.TemporaryDirectory() as folder:

@@ -19,20 +19,20 @@ RUNNERS = {
 HEADER = "Quantity", "Target", *RUNNERS
 
 
-def noise(run, records):
-    return [f"{max(trials.noise_ratio(run, sim) for sim in SENSORS):.3g}"]
+def noise(run, sensors, options):
+    return [f"{np.max([trials.noise_ratio(run, sim) for sim in sensors]):.3g}"]
 
 
-def response(run, records):
-    gains = [trials.response(run, sim) for sim in SENSORS]
-    return [f"{min(gains):.3f} to {max(gains):.3f}"]
+def response(run, sensors, options):
+    gains = [trials.response(run, sim) for sim in sensors]
+    return [f"{np.min(gains):.3f} to {np.max(gains):.3f}"]
 
 
-def storms(run, records):
-    if not records:
+def storms(run, sensors, options):
+    if not (records := options.record_files):
         return ["no records"] * 2
     results = [
-        trials.replay(run, SENSORS[index % len(SENSORS)], read_field_record(path))
+        trials.replay(run, sensors[index % len(sensors)], read_field_record(path), options.hour)
         for index, path in enumerate(records)
     ]
     rms_nt, valid, within, sigma_nt = np.array(results).T
@@ -40,43 +40,43 @@ def storms(run, records):
     return [f"{rms_nt.max():.3g} nT, {valid.min():.2%}", honesty]
 
 
-def cold_lock(run, records):
+def cold_lock(run, sensors, options):
     if run is not simulate:
         return ["is told the field"]
     fields_nt = np.geomspace(1e3, 1e5, 9)
-    results = [trials.cold_lock(run, sim | {"field_nt": b}) for sim in SENSORS for b in fields_nt]
+    results = [trials.cold_lock(run, sim | {"field_nt": b}) for sim in sensors for b in fields_nt]
     return ["{:.2f} s, {:.3f} nT".format(*np.max(results, axis=0))]
 
 
-def accidents(run, records):
+def accidents(run, sensors, options):
     results = [
         trials.accident(run, sim, *case)
-        for sim in SENSORS
+        for sim in sensors
         for case in trials.accidents(sim["field_nt"]).values()
     ]
     worst_nt, back_s = np.max(results, axis=0)
     return [f"{worst_nt:.2f} nT, {back_s:.2f} s" if run is simulate else f"{worst_nt:,.0f} nT"]
 
 
-def ramps(run, records):
-    rms_nt, valid, _ = np.array([trials.ramp(run, sim, 1000, 5) for sim in SENSORS]).T
-    held = sum(trials.ramp(run, sim, 5000, 3)[2] for sim in SENSORS)
-    return [f"{rms_nt.max():,.2f} nT, {valid.min():.0%}", f"{held} of {len(SENSORS)}"]
+def ramps(run, sensors, options):
+    rms_nt, valid, _ = np.array([trials.ramp(run, sim, 1000, 5) for sim in sensors]).T
+    held = sum(trials.ramp(run, sim, 5000, 3)[2] for sim in sensors)
+    return [f"{rms_nt.max():,.2f} nT, {valid.min():.0%}", f"{held} of {len(sensors)}"]
 
 
-def decline(run, records):
-    results = np.array([trials.decline(run, sim) for sim in SENSORS])
+def decline(run, sensors, options):
+    results = np.array([trials.decline(run, sim) for sim in sensors])
     of_limit, of_reachable, worst_nt, valid = results.T
     return [
         ", ".join(
-            f"{share:.1%}" for share in of_limit[np.argsort([s["dark_rate"] for s in SENSORS])]
+            f"{share:.1%}" for share in of_limit[np.argsort([s["dark_rate"] for s in sensors])]
         ),
         f"{of_reachable.min():.1%}",
         f"{worst_nt.max():.3g} nT, {valid.min():.1%}",
     ]
 
 
-def efid(run, records):
+def efid(run, sensors, options):
     if run is not simulate:
         return ["none"] * 2
     shots = [scatter.Shot(width_s) for width_s in (20e-6, 60e-6, 300e-6)]
@@ -89,7 +89,7 @@ def efid(run, records):
             sim["signal_v"],
             sim["delay_s"],
         )
-        for sim in SENSORS
+        for sim in sensors
     ]
     spreads = [spread for shot in shots for spread in scatter.scatter(shot).values()]
     honesty = [spread.sigma / spread.scatter for spread in spreads]
@@ -99,7 +99,7 @@ def efid(run, records):
     ]
 
 
-ROWS = {
+LABELS = {
     storms: [
         ("Steepest hour of each record: rms error, valid", "0.1 nT, 99 %"),
         ("On those: errors within 3 sigma, median sigma", "95 %, 0.15 nT"),
@@ -120,13 +120,17 @@ ROWS = {
     efid: [("eFID scatter over the Cramér-Rao bound", "1.2"), ("eFID sigma over scatter", "1")],
 }
 
-
-def measure(trial, name, records):
-    return trial(RUNNERS[name], records)
+ROWS = {trial.__name__: trial for trial in LABELS}
 
 
-def rows(pool, records):
-    jobs = {t: [pool.submit(measure, t, name, records) for name in RUNNERS] for t in ROWS}
-    for trial, labels in ROWS.items():
-        for label, *cells in zip(labels, *(job.result() for job in jobs[trial]), strict=True):
+def measure(trial, name, options):
+    return trial(RUNNERS[name], options.seeded(SENSORS), options)
+
+
+def rows(pool, options):
+    picked = [ROWS[name] for name in options.picked(ROWS)]
+    jobs = {t: [pool.submit(measure, t, name, options) for name in RUNNERS] for t in picked}
+    for trial in picked:
+        results = (job.result() for job in jobs[trial])
+        for label, *cells in zip(LABELS[trial], *results, strict=True):
             yield *label, *cells

@@ -11,14 +11,15 @@ HEADER = "Room", "First valid", "Valid", "Rms error", "Within 3 sigma", "Median 
 SIMS = at(SENSORS, 5717.7, 50_000)
 DURATION_S = 30
 RECORDED_ROOMS = 20
+ROWS = "presets", "random_rooms", "switched_hum"
 
 
 def preset(room, sim):
     return room_trials.figures(room_trials.in_room({**sim, "room": room}, DURATION_S).messages)
 
 
-def recorded(seed):
-    sim = SIMS[seed % len(SIMS)]
+def recorded(sims, seed):
+    sim = sims[seed % len(sims)]
     field = room_trials.recorded_room(seed, sim["field_nt"], DURATION_S)
     return room_trials.figures(room_trials.in_room(sim, DURATION_S, field=field).messages)
 
@@ -36,12 +37,9 @@ def row(name, results):
     )
 
 
-def rows(pool, records):
-    for room in room_trials.ROOMS:
-        yield row(f"`{room}`", pool.map(partial(preset, room), SIMS))
-    yield row("Random rooms, as records", pool.map(recorded, range(RECORDED_ROOMS)))
-    wait_s, worst_nt, noise = np.max(list(pool.map(room_trials.switched_hum, SIMS)), axis=0)
-    yield (
+def switched_hum(pool, sims):
+    wait_s, worst_nt, noise = np.max(list(pool.map(room_trials.switched_hum, sims)), axis=0)
+    return (
         "100 nT of hum, on and off",
         f"again in {wait_s:.1f} s",
         "",
@@ -49,3 +47,15 @@ def rows(pool, records):
         "",
         f"a minute later, noise is {noise:.2f} times the limit",
     )
+
+
+def rows(pool, options):
+    sims, picked = options.seeded(SIMS), options.picked(ROWS)
+    if "presets" in picked:
+        for room in room_trials.ROOMS:
+            yield row(f"`{room}`", pool.map(partial(preset, room), sims))
+    if "random_rooms" in picked:
+        seeds = range(options.shift, options.shift + RECORDED_ROOMS)
+        yield row("Random rooms, as records", pool.map(partial(recorded, sims), seeds))
+    if "switched_hum" in picked:
+        yield switched_hum(pool, sims)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ....config.sim import SimSettings
-from ....dsp.arrays import Complexes, Floats
+from ....dsp.arrays import Floats, Values
 from .random_tables import Loop, sway
 
 Source = Callable[[Floats], Floats]
@@ -51,6 +51,6 @@ def appliance(sim: SimSettings, cycles: Source, random: np.random.Generator) -> 
     return field_nt
 
 
-def _waveform(harmonics_nt: Complexes) -> Loop:
+def _waveform(harmonics_nt: Values) -> Loop:
     """Return one period as a function of turns, given the amplitudes from the fundamental up."""
     return Loop(np.fft.irfft(np.append(0, harmonics_nt), _POINTS) * (_POINTS / 2), _POINTS)
