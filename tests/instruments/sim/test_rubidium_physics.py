@@ -138,3 +138,17 @@ def test_fast_exchange_settles_to_a_physical_state(field_nt, light):
     populations = (ground.TO_ELEMENTS @ steady[0])[ground.ORDERS == 0].real
     assert populations.min() > 0
     assert populations.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("field_nt", "shift_nt"), [(200, -5.4), (500, -2.0)])
+def test_exchange_lowers_the_ring_down_in_a_low_field_as_in_the_solver(field_nt, shift_nt):
+    vapour, light, hz = Vapour(6000, 1000, 700), Light(300e3, 0.03), field_nt * ground.HZ_PER_NT
+    periods, times_s = math.ceil(5e-3 * hz), np.linspace(0.3e-3, 2e-3, 1000)
+    stretches = [*light.stretches(hz) * periods, (0, 2.1e-3)]
+    expected = solved(vapour, stretches, lambda t: field_nt + 0 * t, periods / hz + times_s)
+    cell, steps = Rubidium(vapour, 1899, 0), exposure(np.full(200, field_nt), light)
+    cell.modulate(STEP_S, steps, hz, light.duty)
+    signal = cell.follow(0, 2.1e-3 / 200, steps, Gate()).polarisation(times_s).imag
+    true_nt, own_nt = (fit_sine(times_s, s, hz)[0] / ground.HZ_PER_NT for s in (expected, signal))
+    assert true_nt == pytest.approx(shift_nt, abs=0.1)
+    assert own_nt == pytest.approx(true_nt, rel=0.1)
