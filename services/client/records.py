@@ -15,6 +15,7 @@ MAX_BODY_BYTES = 64_000
 # The upper limits keep every value within what `datetime` can show.
 Time = Annotated[float, Field(ge=0, le=2e11)]
 Count = Annotated[int, Field(ge=0, lt=2**53)]
+Sigma = Annotated[float, Field(ge=0)]
 Span = Annotated[list[float], Field(min_length=2, max_length=2)]
 Array = Annotated[
     Floats,
@@ -53,6 +54,16 @@ class Reading(Envelope):
     """`acquiring`, `locked`, `calibrating`, `lost` or `fault`"""
     simulated: bool | None = None
     """True unless a real sensor is behind it; absent from an older service's messages"""
+    estimate_nt: float | None = None
+    """The best value, valid or not; null if there is none, as from an older service"""
+    noise_nt: Sigma | None = None
+    """The standard uncertainty of the estimate's changes"""
+    offset_sigma_nt: Sigma | None = None
+    """The standard uncertainty of the offset that neighbouring readings share"""
+    adjustment_nt: float | None = None
+    """The sum of the corrections to the zero since the lock, which the estimate includes"""
+    reason: str | None = None
+    """Why it is not valid, such as `offset`, `noise`, `signal`, `pause` or `gap`; null if it is"""
 
     def __post_init__(self) -> None:
         if self.valid and None in (self.field_nt, self.sigma_nt):
@@ -158,6 +169,17 @@ class Latest:
     sigma_nt: float
 
 
+@with_config(_STRICT)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """The latest reading, which is not valid but has an estimate."""
+
+    time: Time
+    estimate_nt: float
+    offset_sigma_nt: Sigma | None
+    reason: str | None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Status(Envelope):
     """A `status` message. The last will has none of the optional keys but `reason`."""
@@ -170,6 +192,8 @@ class Status(Envelope):
     """True unless a real sensor is behind it; absent from an older service's messages"""
     reading: Latest | None = None
     """Null unless valid readings are coming"""
+    estimate: Estimate | None = None
+    """Null unless the latest reading is recent, is not valid and has an estimate"""
     readings: Count | None = None
     """How many `field` messages the run has made, which is also the `seq` of the latest"""
     uptime_s: Time | None = None

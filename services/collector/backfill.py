@@ -112,7 +112,7 @@ class Backfill:
             for low, high in held[RunKey(name, run)].gaps(first, last):
                 # Close gaps share a request, since repeats cost less than round trips.
                 before = sensor.gaps[-1] if sensor.gaps else None
-                if before and before[0] == run and high - before[1] < exchange.MOST_READINGS:
+                if before and before[0] == run and high - before[1] < exchange.MOST_ESTIMATES:
                     sensor.gaps[-1] = run, before[1], high
                 elif len(sensor.gaps) < _GAPS_A_SURVEY:
                     sensor.gaps.append((run, low, high))
@@ -127,4 +127,4 @@ def _next_request(sensor: _Sensor) -> Request:
     if not sensor.gaps:
         return RunsRequest(id=number, start=sensor.settled and sensor.settled[0])
     run, first, last = sensor.gaps[0]
-    return ReadingsRequest(id=number, run=run, first=first, last=last)
+    return ReadingsRequest(id=number, run=run, first=first, last=last, estimates=True)

@@ -2,6 +2,9 @@
 
 A request goes to `bellbloom/<sensor>/archive/request`, and its reply to `.../archive/reply`. Both
 are JSON at QoS 0, and of bounded size. A request that gets no reply is made again.
+
+Either side may be the older. An older sensor ignores a request's `estimates`, and an older
+collector does not ask for them; the readings then have only their first five values.
 """
 
 from typing import Annotated, Literal
@@ -9,15 +12,34 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from ...storage.archive.format import STATES
-from ..client.records import Count, Time
+from ...storage.reading import REASON_BYTES
+from ..client.records import Count, Sigma, Time
 
 MOST_RUNS = 100
 MOST_READINGS = 1000
+# With its estimate a reading is twice as long, and `REPLY_BYTES` still bounds the reply.
+MOST_ESTIMATES = 500
 REQUEST_BYTES = 1000
 REPLY_BYTES = 128_000
 
 RunId = Annotated[str, Field(pattern=r"^[ -~]{1,64}$")]
 State = Annotated[int, Field(ge=0, lt=len(STATES))]
+# Any word is taken, since later versions may add reasons. A word needs no quotes in a CSV file.
+Reason = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]*$", max_length=REASON_BYTES)]
+_Number = float | None
+ShortReading = tuple[Count, Time, _Number, _Number, State]
+WholeReading = tuple[
+    Count,
+    Time,
+    _Number,
+    _Number,
+    State,
+    _Number,
+    Sigma | None,
+    Sigma | None,
+    _Number,
+    Reason | None,
+]
 
 
 class _Body(BaseModel):
@@ -39,6 +61,8 @@ class ReadingsRequest(_Body):
     run: RunId
     first: Count
     last: Count
+    estimates: bool = False
+    """Whether the collector takes whole readings"""
 
 
 class RunsReply(_Body):
@@ -52,9 +76,7 @@ class ReadingsReply(_Body):
     last: Count
     """The archive has no other readings from the request's `first` up to this"""
     simulated: bool
-    readings: list[tuple[Count, Time, float | None, float | None, State]] = Field(
-        max_length=MOST_READINGS
-    )
+    readings: list[WholeReading] | list[ShortReading] = Field(max_length=MOST_READINGS)
 
 
 Request = RunsRequest | ReadingsRequest

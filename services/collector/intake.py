@@ -1,16 +1,17 @@
 """Check readings as they come, and gather them by run until they are stored."""
 
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, NotRequired
 
 from pydantic import ConfigDict, TypeAdapter, with_config
 from typing_extensions import TypedDict  # pydantic refuses the one of Python 3.11.
 
 from ...storage.archive.format import STATES
-from ...storage.collection.interface import Haul, Reading, RunKey
-from ..client.records import Count, Time
-from .exchange import RunId
+from ...storage.collection.interface import Haul, RunKey
+from ...storage.reading import NO_ESTIMATE, Reading, reading_in
+from ..client.records import Count, Sigma, Time
+from .exchange import Reason, RunId, ShortReading
 
 FIELD_BYTES = 4096
 BATCH_READINGS = 50_000
@@ -35,6 +36,11 @@ class _Field(TypedDict):
     valid: bool
     state: str
     simulated: NotRequired[bool | None]
+    estimate_nt: NotRequired[float | None]
+    noise_nt: NotRequired[Sigma | None]
+    offset_sigma_nt: NotRequired[Sigma | None]
+    adjustment_nt: NotRequired[float | None]
+    reason: NotRequired[Reason | None]
 
 
 @with_config(ConfigDict(strict=True))
@@ -68,20 +74,21 @@ class Intake:
         field: _Field = _read_field(body)
         if field["sensor"] != sensor or (state := _STATE_CODES.get(field["state"])) is None:
             raise ValueError("the body names another sensor, or an unknown state")
-        field_nt, sigma_nt = field["field_nt"], field["sigma_nt"]
         if not field["valid"]:
-            field_nt = sigma_nt = None
-        elif field_nt is None or sigma_nt is None:
-            raise ValueError("a valid reading has a field and a sigma")
+            field["field_nt"] = field["sigma_nt"] = None
+        reading = reading_in(field, state)
+        if field["valid"]:
+            _check_valid(reading)
         haul = self._haul(RunKey(sensor, field["run"]), bool(field.get("simulated")))
-        seq = field["seq"]
-        haul.readings.setdefault(seq, (seq, field["time"], field_nt, sigma_nt, state))
+        haul.readings.setdefault(field["seq"], reading)
         self.count += 1
 
-    def take(self, key: RunKey, readings: list[Reading], simulated: bool) -> None:
+    def take(self, key: RunKey, given: Sequence[Reading | ShortReading], simulated: bool) -> None:
         """Add readings from a sensor's archive, or raise ValueError."""
-        if any((reading[2] is None) != (reading[3] is None) for reading in readings):
-            raise ValueError("a valid reading has a field and a sigma")
+        readings = [each + NO_ESTIMATE if len(each) == 5 else each for each in given]
+        for reading in readings:
+            if reading[2:4] != (None, None):
+                _check_valid(reading)
         if readings:
             self._haul(key, simulated).readings.update((each[0], each) for each in readings)
             self.count += len(readings)
@@ -108,6 +115,14 @@ class Intake:
             haul = self._batch[key] = Haul()
         haul.simulated |= simulated
         return haul
+
+
+def _check_valid(reading: Reading) -> None:
+    _, _, field_nt, sigma_nt, _, estimate_nt, _, _, _, reason = reading
+    if field_nt is None or sigma_nt is None:
+        raise ValueError("a valid reading has a field and a sigma")
+    if (estimate_nt != field_nt or reason is not None) and reading[5:] != NO_ESTIMATE:
+        raise ValueError("a valid reading has its field as its estimate, and no reason")
 
 
 def _pace(earlier: Reading | None, readings: Iterable[Reading]) -> float | Reading:

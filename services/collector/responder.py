@@ -17,6 +17,7 @@ from pathlib import Path
 
 from ...storage.archive.format import SIMULATE, SIMULATED, SUFFIX, open_to_read
 from ...storage.archive.keeper import DISK_ERRORS
+from ...storage.archive.readings import from_row
 from ...storage.archive.salvage import last_seq, walk
 from ..connections.broker import Broker
 from . import exchange
@@ -89,8 +90,9 @@ def _readings(db: sqlite3.Connection, request: ReadingsRequest) -> ReadingsReply
     # An empty reply from a second sensor of our name would close a gap that the first can fill.
     if not (run := db.execute(query, (request.run, SIMULATE)).fetchone()):
         return None
-    most = exchange.MOST_READINGS
+    most = exchange.MOST_ESTIMATES if request.estimates else exchange.MOST_READINGS
     rows = takewhile(lambda row: row[1] <= request.last, _intact(db, run[0], request.first, most))
-    readings = [row[1:-1] for row in islice(rows, most)]
+    whole = [from_row(row) for row in islice(rows, most)]
+    readings = whole if request.estimates else [reading[:5] for reading in whole]
     last = readings[-1][0] if len(readings) == most else request.last
     return ReadingsReply(id=request.id, last=last, simulated=run[1] in SIMULATED, readings=readings)

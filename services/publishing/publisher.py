@@ -12,6 +12,7 @@ from ..messages import OFFLINE, Encoder, Kind
 from ..outputs.interface import Alarming, Output
 from .clock import UnixClock
 from .freshness import Freshness
+from .gaps import GapMonitor
 from .shown_state import ShownState, field_state
 
 # ZeroMQ bounds its queues in messages, so only a bound on their size bounds memory: 20 kB each.
@@ -38,6 +39,7 @@ class Publisher:
         self._started_s = clock.instrument_now()
         self._shown = ShownState()
         self._freshness = Freshness(settings.output.rate_hz, self._started_s)
+        self._gaps = GapMonitor(settings.output.rate_hz)
         self._starved = False
         self._latest: Readings | None = None
         self._calibration: dict[str, object] | None = None
@@ -94,8 +96,8 @@ class Publisher:
     def finish(self, reason: str) -> None:
         """End every output with an `offline` status."""
         self._latest = None
-        status = self._status() | {"state": OFFLINE, "reading": None, "reason": reason}
-        last = self._encoder.encode(Kind.STATUS, status)
+        ended = {"state": OFFLINE, "reading": None, "estimate": None, "reason": reason}
+        last = self._encoder.encode(Kind.STATUS, self._status() | ended)
         for output in self._outputs.values():
             output.finish(last)
 
@@ -108,6 +110,7 @@ class Publisher:
             "state": self._shown.state,
             "simulated": self._simulated(),
             "reading": self._freshness.reading(self._shown.state, now_s),
+            "estimate": self._freshness.estimate(self._shown.state, now_s),
             "readings": self._encoder.count(Kind.FIELD),
             "uptime_s": now_s - self._started_s,
             "instrument_s": now_s,
@@ -154,8 +157,17 @@ class Publisher:
                 "valid": bool(interval.valid),
                 "state": field_state(interval.valid, interval.label),
                 "simulated": self._simulated(),
+                "estimate_nt": interval.estimate_nt,
+                "noise_nt": interval.noise_nt,
+                "offset_sigma_nt": interval.offset_sigma_nt,
+                # The archive cannot keep the sign of a zero, and must resend these same bytes.
+                "adjustment_nt": interval.adjustment_nt + 0.0,
+                "reason": interval.reason,
             }
             self._send(Kind.FIELD, content)
+            if warning := self._gaps.take(interval):
+                event = {"time": interval.time_s, "name": "rate_too_high", "reason": warning}
+                self._send(Kind.EVENT, event)
 
     def _send(self, kind: Kind, content: Mapping[str, object]) -> None:
         message = self._encoder.encode(kind, content)

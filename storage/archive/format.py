@@ -6,7 +6,9 @@ import struct
 from pathlib import Path
 from zlib import crc32
 
-VERSION = 1
+from ..reading import NO_ESTIMATE
+
+VERSION = 2
 APPLICATION_ID = int.from_bytes(b"BlBm")
 SUFFIX = ".sqlite"
 PAGE_BYTES = 4096
@@ -17,6 +19,17 @@ SIMULATE = "simulate"
 SIM = "sim"
 SIMULATED = (SIM, SIMULATE)
 FIELD_DTYPE, SIGMA_DTYPE = "<f8", "<f4"
+# Format 2 added these to `readings`. They follow `crc`, because SQLite can append a column without
+# rewriting any row. So a reading has 7 columns in format 1, and 12 in format 2.
+_ADDED_COLUMNS = (
+    "estimate_nt REAL",
+    "noise_nt REAL",
+    "offset_sigma_nt REAL",
+    "adjustment_nt REAL",
+    "reason TEXT",
+)
+READING_CRC = 6
+READING_COLUMNS = READING_CRC + 1 + len(_ADDED_COLUMNS)
 
 SCHEMA = f"""
 PRAGMA page_size = {PAGE_BYTES};
@@ -30,7 +43,9 @@ CREATE TABLE runs (
 );
 CREATE TABLE readings (
     run INTEGER, seq INTEGER, time REAL NOT NULL, field_nt REAL, sigma_nt REAL,
-    state INTEGER NOT NULL, crc INTEGER NOT NULL, PRIMARY KEY (run, seq)
+    state INTEGER NOT NULL, crc INTEGER NOT NULL,
+    {", ".join(_ADDED_COLUMNS)},
+    PRIMARY KEY (run, seq)
 ) WITHOUT ROWID;
 CREATE TABLE samples (
     run INTEGER, seq INTEGER, time REAL NOT NULL, after_reading INTEGER NOT NULL,
@@ -73,19 +88,23 @@ def sealed(row: tuple) -> tuple:
 
 
 def is_intact(row: tuple) -> bool:
-    return row[-1] == _checksum(row[:-1])
+    if len(row) != READING_COLUMNS:
+        return row[-1] == _checksum(row[:-1])
+    # A reading with none of the added values keeps the checksum that it had in format 1.
+    first, added = row[:READING_CRC], row[READING_CRC + 1 :]
+    return row[READING_CRC] == _checksum(first if added == NO_ESTIMATE else first + added)
 
 
 def require_intact(row: tuple) -> tuple:
-    """Return a row without its checksum, or raise `DamageError`."""
+    """Return a row as it is, or raise `DamageError`."""
     if not is_intact(row):
         raise DamageError("a row does not match its checksum")
-    return row[:-1]
+    return row
 
 
 def _checksum(values: tuple) -> int:
-    try:
-        content = struct.pack("<6d", *values)  # The same as below, and quicker for valid readings.
+    try:  # The same as below, and quicker for rows without text.
+        content = struct.pack(f"<{len(values)}d", *[math.nan if v is None else v for v in values])
     except struct.error:
         content = b"".join(map(_as_bytes, values))
     return crc32(content)
@@ -141,6 +160,7 @@ def open_to_read(path: Path) -> sqlite3.Connection:
 
 
 def open_to_write(path: Path) -> sqlite3.Connection:
+    """Open an archive that the caller has claimed and inspected, and bring it to this format."""
     db = sqlite3.connect(path, timeout=0.2, check_same_thread=False)
     db.text_factory = decode_text
     try:
@@ -148,10 +168,22 @@ def open_to_write(path: Path) -> sqlite3.Connection:
         # A commit then outlives the process at once, and a power cut cannot damage the file.
         db.executescript("PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF")
         db.execute("PRAGMA journal_size_limit = 5000000")
+        _upgrade(db)
     except BaseException:
         db.close()
         raise
     return db
+
+
+def _upgrade(db: sqlite3.Connection) -> None:
+    """Change format 1 to 2 in one transaction, which touches the schema and no row."""
+    if db.execute("PRAGMA user_version").fetchone() != (1,):
+        return
+    with db:
+        db.execute("BEGIN IMMEDIATE")
+        for column in _ADDED_COLUMNS:
+            db.execute(f"ALTER TABLE readings ADD COLUMN {column}")
+        db.execute(f"PRAGMA user_version = {VERSION}")
 
 
 def _open(path: Path, options: str, setup: str = "") -> sqlite3.Connection:

@@ -30,6 +30,7 @@ from .format import (
     is_intact,
     open_to_read,
 )
+from .readings import Words, as_table
 from .salvage import Hole, holes_among, salvage, salvage_runs
 
 _READINGS_A_PAGE = 10_000
@@ -50,12 +51,25 @@ class Chunk(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A chunk whose readings say whether they are simulated."""
+    """A chunk with all that is stored of each reading. What is not known is NaN, or ""."""
 
     time_s: Floats
     field_nt: Floats
     sigma_nt: Floats
     simulated: Flags
+    estimate_nt: Floats
+    noise_nt: Floats
+    offset_sigma_nt: Floats
+    adjustment_nt: Floats
+    reason: Words
+
+    @classmethod
+    def of(cls, table: Floats, simulated: Flags, reasons: Words) -> Self:
+        """Take the columns that `as_table` gives."""
+        time_s, field_nt, sigma_nt, estimate, noise, offset, adjustment = table.T[2:]
+        return cls(
+            time_s, field_nt, sigma_nt, simulated, estimate, noise, offset, adjustment, reasons
+        )
 
     @property
     def chunk(self) -> Chunk:
@@ -155,10 +169,9 @@ class ArchiveReader:
 
     def rows(self, start_s: float, end_s: float, samples: bool = False) -> Iterator[Rows]:
         """Yield the readings or the samples, each with its origin."""
-        for run, *columns in (self._samples if samples else self._readings)(start_s, end_s):
+        for table, reasons in (self._samples if samples else self._readings)(start_s, end_s):
             simulated = self._query(f"SELECT run FROM runs WHERE source IN {SIMULATED}")
-            time_s, field_nt, sigma_nt = columns
-            yield Rows(time_s, field_nt, sigma_nt, np.isin(run, simulated))
+            yield Rows.of(table, np.isin(table[:, 0], simulated), reasons)
 
     def calibrations(
         self, start_s: float = -math.inf, end_s: float = math.inf
@@ -172,18 +185,17 @@ class ArchiveReader:
         """Yield the bodies of `event` messages."""
         return self._bodies("events", start_s, end_s)
 
-    def _readings(self, start_s: float, end_s: float) -> Iterator[Floats]:
-        for page in self._pages("readings", start_s, end_s, _READINGS_A_PAGE):
-            yield np.array(page, float).T[[0, 2, 3, 4]]
+    def _readings(self, start_s: float, end_s: float) -> Iterator[tuple[Floats, Words]]:
+        return map(as_table, self._pages("readings", start_s, end_s, _READINGS_A_PAGE))
 
-    def _samples(self, start_s: float, end_s: float) -> Iterator[Floats]:
+    def _samples(self, start_s: float, end_s: float) -> Iterator[tuple[Floats, Words]]:
         query = "SELECT max(time) FROM samples WHERE time <= ?"
         ((before_s,),) = self._query(query, start_s, table="samples")
         from_s = start_s if before_s is None else before_s
         for page in self._pages("samples", from_s, end_s, _BLOCKS_A_PAGE):
-            table = np.hstack([_unpack(row[0], row[2], *row[4:7]) for row in page])
-            if (wanted := (start_s <= table[1]) & (table[1] < end_s)).any():
-                yield table[:, wanted]
+            table = np.hstack([_unpack(*row[:3], *row[4:7]) for row in page])
+            if (wanted := (start_s <= table[2]) & (table[2] < end_s)).any():
+                yield table[:, wanted].T, np.full(wanted.sum(), "", object)
 
     def _bodies(self, table: str, start_s: float, end_s: float) -> Iterator[dict[str, Any]]:
         for page in self._pages(table, start_s, end_s, _BLOCKS_A_PAGE):
@@ -303,7 +315,8 @@ def _locate(source: Path, sensor: str | None) -> Path:
     return found[sensor]
 
 
-def _unpack(run: int, time_s: float, dt_s: float, field: bytes, sigma: bytes) -> Floats:
+def _unpack(run: int, seq: int, time_s: float, dt_s: float, field: bytes, sigma: bytes) -> Floats:
+    """Return a row for each column of `as_table`. Samples have no estimates."""
     field_nt, sigma_nt = np.frombuffer(field, FIELD_DTYPE), np.frombuffer(sigma, SIGMA_DTYPE)
     times_s = time_s + dt_s * np.arange(len(field_nt))
-    return np.array([np.full(len(field_nt), run), times_s, field_nt, sigma_nt])
+    return np.array(np.broadcast_arrays(run, seq, times_s, field_nt, sigma_nt, *[np.nan] * 4))

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic_core import from_json
 
 from ...config.settings import ArchiveSettings
+from ..reading import reading_in
 from . import unsent
 from .format import (
     FIELD_DTYPE,
@@ -24,6 +25,7 @@ from .format import (
     open_to_write,
     sealed,
 )
+from .readings import to_row
 from .retention import Retention
 
 Key = tuple[str, int]
@@ -109,10 +111,12 @@ class Store:
             body = from_json(message.body)
             if message.kind == "field":
                 last_seq = body["seq"]
-                rest = body["field_nt"], body["sigma_nt"], STATES.index(body["state"])
+                reading = reading_in(body, STATES.index(body["state"]))
+                rows["field"].append(to_row(self._number, reading))
                 if body.get("simulated") and run.source not in SIMULATED:
                     run = replace(run, source=SIM)  # An emulator behind a real driver.
-            elif message.kind == "samples":
+                continue
+            if message.kind == "samples":
                 field_nt = np.array(body["field_nt"], FIELD_DTYPE).tobytes()
                 sigma_nt = np.array(body["sigma_nt"], SIGMA_DTYPE).tobytes()
                 rest = last_seq, body["dt_s"], field_nt, sigma_nt, STATES.index(body["state"])

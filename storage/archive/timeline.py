@@ -12,6 +12,7 @@ import numpy as np
 from ...dsp.arrays import Flags, Floats
 from .format import SIMULATED
 from .reader import ArchiveReader
+from .readings import as_table
 
 _PAGE = 10_000
 # More than a damaged page of the file holds.
@@ -26,6 +27,8 @@ class Window(NamedTuple):
     field_nt: Floats
     rate_hz: Floats
     simulated: Flags
+    estimate_nt: Floats
+    adjustment_nt: Floats
 
 
 class Timeline(ArchiveReader):
@@ -43,7 +46,7 @@ class Timeline(ArchiveReader):
         # A reading just outside may supersede one inside.
         margin_s = 1 / min(self.rates_hz(), default=1.0)
         pages = self._pages("readings", start_s - margin_s, end_s + margin_s, _PAGE)
-        table = np.vstack([np.empty((0, 4)), *(np.array(page, float)[:, :4] for page in pages)])
+        table = np.vstack([np.empty((0, 9)), *(as_table(page)[0] for page in pages)])
         # Asked for last, so that it includes a run that began meanwhile.
         query = f"SELECT run, rate_hz, source IN {SIMULATED} FROM runs ORDER BY run"
         runs = np.array(self._query(query), float).reshape(-1, 3)
@@ -51,12 +54,13 @@ class Timeline(ArchiveReader):
 
 
 def standing(table: Floats, origins: Floats, start_s: float, end_s: float) -> Window:
-    """Cut a window from rows of run, seq, time and field, and their rates and simulated flags."""
-    run, seq, time_s, field_nt = table.T[:4]
+    """Cut a window from the columns of `as_table`, and each row's rate and simulated flag."""
+    run, seq, time_s, field_nt, _, estimate_nt, _, _, adjustment_nt = table.T
     rate_hz, simulated = origins.T
     keep = (start_s <= time_s) & (time_s < end_s)
     keep &= ~_superseded(time_s, 1 / rate_hz, np.lexsort((seq, run)))
-    return Window(time_s[keep], field_nt[keep], rate_hz[keep], simulated[keep] > 0)
+    columns = time_s, field_nt, rate_hz, simulated > 0, estimate_nt, adjustment_nt
+    return Window._make(column[keep] for column in columns)
 
 
 def _superseded(time_s: Floats, period_s: Floats, as_written: np.ndarray) -> Flags:

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
+from ..reading import ESTIMATE_KEYS, NO_ESTIMATE
 from .format import SIMULATED, STATES, require_intact
+from .readings import from_row
 
 Place = tuple[int, int]
 """A run's number in the file, and a `seq`"""
@@ -64,7 +66,8 @@ def fetch(
 
 def _reading(row: tuple) -> Reading:
     schema, sensor, run, source = row[:4]
-    _, seq, time_s, field_nt, sigma_nt, state = require_intact(row[4:])
+    reading = from_row(require_intact(row[4:]))
+    seq, time_s, field_nt, sigma_nt, state = reading[:5]
     body = {
         "schema": schema,
         "sensor": sensor,
@@ -77,4 +80,6 @@ def _reading(row: tuple) -> Reading:
         "state": STATES[state],
         "simulated": source in SIMULATED,
     }
+    if reading[5:] != NO_ESTIMATE:  # Otherwise an older service made it, without these keys.
+        body.update(zip(ESTIMATE_KEYS, reading[5:], strict=True))
     return Reading(sensor, to_json(body))

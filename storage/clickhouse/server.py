@@ -8,8 +8,6 @@ from urllib.parse import urlencode
 
 from ..archive.format import ArchiveError
 
-VERSION = 1
-FORMAT_VIEW = "bellbloom_format"
 TIMEOUT_S = 30.0
 
 _URL = re.compile(
@@ -59,17 +57,8 @@ class Server:
         return f"`{self.database}`.{name}"
 
     def tables(self) -> set[str]:
-        """Return the names in the database, or raise if they are of a later format."""
         query = f"SELECT name FROM system.tables WHERE database = {literal(self.database)}"
-        names = {name for (name,) in self.rows(query)}
-        if FORMAT_VIEW in names:
-            ((version,),) = self.rows(f"SELECT version FROM {self.table(FORMAT_VIEW)}")
-            if version != str(VERSION):
-                raise ArchiveError(
-                    f"{self} has format {version}, and this bellbloom knows format {VERSION}; "
-                    "upgrade bellbloom, or use another database"
-                )
-        return names
+        return {name for (name,) in self.rows(query)}
 
     def rows(self, query: str, **settings: str) -> list[list[str]]:
         """Return a result whose text needs no escapes."""

@@ -11,34 +11,24 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from ..archive import unsent
-from ..archive.format import STATES, ArchiveError
-from ..clickhouse.server import FORMAT_VIEW, VERSION, Server, literal
-from .interface import Haul, Outcome, Reading, RunKey
+from ..archive.format import ArchiveError
+from ..clickhouse.format import COLUMNS, DAY_S, prepare
+from ..clickhouse.server import Server, literal
+from ..reading import Reading
+from .interface import Haul, Outcome, RunKey
 from .ranges import Ranges
 
 SAVE_S = 60.0
-_DAY_S = 86_400
 # These keep a query within the server's default limits on its length and on its partitions.
 _RUNS_A_QUERY = 100
 _GAPS_A_RUN = 5
 _DAYS_AN_INSERT = 50
 _LAST_SEQ = 2**53
 
-_STATE = ", ".join(f"'{name}' = {code}" for code, name in enumerate(STATES))
-_TABLES = {
-    "readings": f"""(
-        sensor String, run String, simulated UInt8, rate_hz Float64, seq UInt64, time Float64,
-        field_nt Nullable(Float64), sigma_nt Nullable(Float64), state Enum8({_STATE})
-    ) ENGINE = ReplacingMergeTree
-    PARTITION BY intDiv(toUInt64(time), {_DAY_S}) ORDER BY (sensor, run, seq)""",
-    "collected": """(sensor String, run String, first_seq UInt64, last_seq UInt64)
-    ENGINE = ReplacingMergeTree(last_seq) ORDER BY (sensor, run, first_seq)""",
-}
-_COLUMNS = {
-    "readings": "sensor, run, simulated, rate_hz, seq, time, field_nt, sigma_nt, state",
-    "collected": "sensor, run, first_seq, last_seq",
-}
-_VALID, _INVALID = struct.Struct("<QdxdxdB"), struct.Struct("<Qd??B")
+# In RowBinary a value that may be null has a byte before it: 0, or else 1 and no value follows.
+_NULL = b"\x01"
+_KEY, _NUMBER = struct.Struct("<Qd"), struct.Struct("<xd")
+_VALID = struct.Struct("<QdxdxdBxdxdxdxd")
 
 
 class DatabaseStore:
@@ -58,19 +48,8 @@ class DatabaseStore:
         return str(self._server)
 
     def open(self) -> None:
-        server = self._server
         self._held = {}
-        names = server.tables()
-        if not names:
-            server.ask(f"CREATE DATABASE IF NOT EXISTS `{server.database}`")
-        for name, definition in _TABLES.items():
-            if name not in names:
-                server.ask(f"CREATE TABLE IF NOT EXISTS {server.table(name)} {definition}")
-            elif not set(_COLUMNS[name].split(", ")) <= self._columns(name):
-                raise ArchiveError(f"{self} has another program's table {name}; use another one")
-        if FORMAT_VIEW not in names:
-            view = server.table(FORMAT_VIEW)
-            server.ask(f"CREATE VIEW IF NOT EXISTS {view} AS SELECT {VERSION} AS version")
+        prepare(self._server)
 
     def add(self, batch: Mapping[RunKey, Haul]) -> Outcome:
         if time.monotonic() - self._saved_s >= SAVE_S:
@@ -82,7 +61,7 @@ class DatabaseStore:
             head = _names(key) + struct.pack("<?d", haul.simulated, haul.rate_hz or 0)
             for seq, reading in haul.readings.items():
                 if seq not in held:
-                    by_day.setdefault(int(reading[1] // _DAY_S), []).append(head + _pack(reading))
+                    by_day.setdefault(int(reading[1] // DAY_S), []).append(head + _pack(reading))
         days = list(by_day.values())
         try:
             for start in range(0, len(days), _DAYS_AN_INSERT):
@@ -149,11 +128,9 @@ class DatabaseStore:
             key = RunKey(*(bytes.fromhex(name).decode() for name in names))
             found[key].add(int(first), int(last))
 
-    def _columns(self, name: str) -> set[str]:
-        return {row[0] for row in self._server.rows(f"DESCRIBE TABLE {self._server.table(name)}")}
-
     def _insert(self, name: str, rows: list[bytes]) -> None:
-        query = f"INSERT INTO {self._server.table(name)} ({_COLUMNS[name]}) FORMAT RowBinary"
+        columns = ", ".join(COLUMNS[name])
+        query = f"INSERT INTO {self._server.table(name)} ({columns}) FORMAT RowBinary"
         # Otherwise a Distributed table would answer before its shards have the rows.
         self._server.ask(query, b"".join(rows), insert_distributed_sync="1", **self._alone)
 
@@ -170,12 +147,30 @@ def _lacks(held: Ranges) -> str:
 
 
 def _names(key: RunKey) -> bytes:
-    """Encode two strings of under 128 bytes, whose lengths then take one byte each."""
-    return b"".join(struct.pack("b", len(name)) + name for name in map(str.encode, key))
+    return _text(key.sensor) + _text(key.run)
+
+
+def _text(text: str) -> bytes:
+    """Encode a string of under 128 bytes, whose length then takes one byte."""
+    content = text.encode()
+    return struct.pack("b", len(content)) + content
 
 
 def _pack(reading: Reading) -> bytes:
-    seq, time_s, field_nt, _, state = reading
-    return (
-        _INVALID.pack(seq, time_s, True, True, state) if field_nt is None else _VALID.pack(*reading)
+    if reading[-1] is None and None not in (numbers := reading[:-1]):
+        return _VALID.pack(*numbers) + _NULL  # The same as below, and quicker.
+    seq, time_s, field_nt, sigma_nt, state = reading[:5]
+    reason = reading[9]
+    return b"".join(
+        [
+            _KEY.pack(seq, time_s),
+            *map(_number, (field_nt, sigma_nt)),
+            bytes([state]),
+            *map(_number, reading[5:9]),
+            _NULL if reason is None else b"\0" + _text(reason),
+        ]
     )
+
+
+def _number(value: float | None) -> bytes:
+    return _NULL if value is None else _NUMBER.pack(value)

@@ -16,8 +16,9 @@ from typing import TypeVar
 
 from ...config.settings import OutputSettings
 from ..archive import files, unsent
-from ..archive.format import SIM, SUFFIX, ArchiveError, open_to_write, require_intact, sealed
+from ..archive.format import SIM, SUFFIX, ArchiveError, open_to_write, require_intact
 from ..archive.keeper import DISK_ERRORS, Keeper, cause
+from ..archive.readings import INSERT, to_row
 from ..archive.store import Run, amend_run, enter_run
 from .interface import Haul, Outcome, RunKey
 from .ranges import Ranges
@@ -54,9 +55,8 @@ class _File:
     def add(self, key: RunKey, haul: Haul) -> int:
         with self.db as db:
             number = self._enter(key, haul)
-            rows = [sealed((number, *reading)) for reading in haul.readings.values()]
-            insert = "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)"
-            stored = db.executemany(insert, rows).rowcount
+            rows = [to_row(number, reading) for reading in haul.readings.values()]
+            stored = db.executemany(INSERT, rows).rowcount
             for first, last in unsent.ranges(haul.readings):
                 self._note(number, first, last)
         return stored
@@ -68,7 +68,7 @@ class _File:
 
     def _enter(self, key: RunKey, haul: Haul) -> int:
         if row := self.db.execute("SELECT * FROM runs WHERE id = ?", (key.run,)).fetchone():
-            number, run = row[0], Run(*require_intact(row[1:]))
+            number, run = row[0], Run(*require_intact(row[1:])[:-1])
         else:
             run = Run(key.run, key.sensor, _SCHEMA_OF_MESSAGES, SOURCE, OutputSettings().rate_hz)
             number = enter_run(self.db, run)

@@ -4,10 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from ..reading import Reading
 from .ranges import Ranges
-
-Reading = tuple[int, float, float | None, float | None, int]
-"""`seq`, time, field and sigma (None unless valid), and the state's place in `STATES`"""
 
 
 class RunKey(NamedTuple):

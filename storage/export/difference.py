@@ -11,7 +11,7 @@ from ..archive.reader import Rows
 from ..source import Source
 from .csv_export import microseconds
 
-_NONE = Rows(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
+_NONE = Rows.of(np.empty((0, 9)), np.empty(0, bool), np.empty(0, object))
 
 
 class Difference:
@@ -28,11 +28,9 @@ class Difference:
             _, here, there = np.intersect1d(times, other_times, True, return_indices=True)
             if len(here):
                 self._count += len(here)
-                yield Rows(
-                    one.time_s[here],
-                    one.field_nt[here] - two.field_nt[there],
-                    np.hypot(one.sigma_nt[here], two.sigma_nt[there]),
-                    one.simulated[here] | two.simulated[there],
+                yield _subtract(
+                    Rows._make(column[here] for column in one),
+                    Rows._make(column[there] for column in two),
                 )
             if times[-1] <= other_times[-1]:
                 one = next(pieces, None)
@@ -70,3 +68,18 @@ class Difference:
         self._repeated += int(counts[counts > 1].sum())
         if len(single := places[counts == 1]):
             yield Rows._make(column[single] for column in rows)
+
+
+def _subtract(one: Rows, two: Rows) -> Rows:
+    """Subtract rows of the same times. Where neither is valid, the reason is the first one's."""
+    return Rows(
+        one.time_s,
+        one.field_nt - two.field_nt,
+        np.hypot(one.sigma_nt, two.sigma_nt),
+        one.simulated | two.simulated,
+        one.estimate_nt - two.estimate_nt,
+        np.hypot(one.noise_nt, two.noise_nt),
+        np.hypot(one.offset_sigma_nt, two.offset_sigma_nt),
+        one.adjustment_nt - two.adjustment_nt,
+        np.where(one.reason == "", two.reason, one.reason),
+    )

@@ -14,7 +14,7 @@ def used_kb():
     return int(Path("/proc/self/status").read_text().partition("RssAnon:")[2].split()[0])
 
 store, runs = FolderStore(Path(sys.argv[1])), [RunKey(f"s{{n}}", "a") for n in range({FILES})]
-store.add({{key: Haul({{1: (1, 1.0, 1.0, 1.0, 1)}}) for key in runs}})
+store.add({{key: Haul({{1: (1, 1.0, 1.0, 1.0, 1, 1.0, 0.6, 0.8, 0.0, None)}}) for key in runs}})
 before_kb = used_kb()
 assert all(1 in held for held in store.held(runs).values())
 print(used_kb() - before_kb)

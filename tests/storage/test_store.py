@@ -18,6 +18,7 @@ from bellbloom.storage.archive import files, reader, store, unsent
 from bellbloom.storage.archive.format import SCHEMA, STATES, ArchiveError
 from bellbloom.storage.archive.reader import ArchiveReader, iso_time
 from bellbloom.storage.collection.ranges import Ranges
+from bellbloom.storage.reading import ESTIMATE_KEYS
 from support.service.subscribers import parse
 from support.storage.archives import EPOCH, alter, fields, query, record, spoil_page, times, writing
 
@@ -58,6 +59,29 @@ def test_all_kinds_come_back_exactly_by_time_range_while_the_writer_is_open(tmp_
     assert samples.valid.tolist() == [True, True, False, True]
 
 
+def test_estimates_come_back_exactly_and_are_sent_again_as_they_were(tmp_path):
+    with writing(tmp_path) as (writer, encoder):
+        messages = fields(encoder, 30)
+        writer.write(list(messages), set())
+        assert [reading.body for reading in writer.next_unsent(30, 99)] == [
+            message.body for message in messages
+        ]
+    with ArchiveReader(tmp_path) as archive:
+        (rows,) = archive.rows(EPOCH, EPOCH + 3)
+    bodies = [parse(message.body) for message in messages]
+    for key in ESTIMATE_KEYS[:-1]:
+        expected = np.array([body[key] for body in bodies], float)
+        np.testing.assert_array_equal(getattr(rows, key), expected)
+    assert rows.reason.tolist() == [body["reason"] or "" for body in bodies]
+    assert set(rows.reason) == {"", "offset", "signal"}
+
+
+def test_a_valid_reading_takes_under_100_bytes(tmp_path):
+    with writing(tmp_path) as (writer, encoder):
+        writer.write(fields(encoder, 20_000, invalid_every=10**6))
+    assert writer.path.stat().st_size - record(tmp_path / "empty", 0).stat().st_size < 100 * 20_000
+
+
 def test_a_clock_that_steps_back_overwrites_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "_READINGS_A_PAGE", 5)
     with writing(tmp_path) as (writer, encoder):
@@ -95,7 +119,7 @@ def test_size_is_bounded_samples_go_first_and_unsent_losses_are_counted(tmp_path
             writer.write(fields(encoder, 1000, EPOCH + 100 * step), set())
             assert folder_bytes(tmp_path) <= 2e6
         kept = times(tmp_path)
-        assert 5000 < len(kept) == 30_000 - writer.pruned_unsent < 20_000
+        assert 3500 < len(kept) == 30_000 - writer.pruned_unsent < 14_000
         assert kept[-1] - kept[0] == pytest.approx((len(kept) - 1) / 10)
         assert query(writer.path, "SELECT count(*) FROM samples") == [(0,)]
     with writing(tmp_path, max_mb=2) as (writer, _):
@@ -105,7 +129,7 @@ def test_size_is_bounded_samples_go_first_and_unsent_losses_are_counted(tmp_path
 @pytest.mark.parametrize(
     ("limit", "words"),
     [
-        ({"max_mb": 2}, "max_mb would delete 7"),
+        ({"max_mb": 2}, "max_mb would delete 8"),
         ({"keep_days": 1500 / DAY_S}, "days would delete 50"),
     ],
 )
@@ -119,18 +143,18 @@ def test_a_lowered_limit_waits_an_hour_and_then_deletes(tmp_path, monkeypatch, l
         monkeypatch.setattr(store, "GRACE_S", 0)
         writer.write(fields(encoder, 1000, EPOCH + 3001))
         assert writer.threat is None
+    assert folder_bytes(tmp_path) <= 1e6 or "keep_days" in limit  # A reader would add its -shm.
     assert len(times(tmp_path)) < 16_000
-    assert folder_bytes(tmp_path) <= 1e6 or "keep_days" in limit
     with writing(tmp_path, **limit) as (writer, _):
         assert writer.threat is None
 
 
 def test_a_small_archive_just_over_its_limit_waits_too(tmp_path):
-    record(tmp_path, 13_000)
+    record(tmp_path, 9000)
     with writing(tmp_path, max_mb=2) as (writer, encoder):
-        writer.write(fields(encoder, 1, EPOCH + 1300))
+        writer.write(fields(encoder, 1, EPOCH + 900))
         assert "max_mb would delete 3" in writer.threat
-    assert query(writer.path, "SELECT count(*) FROM readings") == [(13_001,)]
+    assert query(writer.path, "SELECT count(*) FROM readings") == [(9001,)]
 
 
 def test_a_limit_that_deletes_under_a_tenth_acts_at_once(tmp_path):
@@ -218,7 +242,7 @@ def test_damage_met_later_is_set_aside_with_the_rows_in_its_log(tmp_path, monkey
 
 
 @pytest.mark.parametrize(
-    ("pragma", "words"), [("user_version = 2", "format 2"), ("application_id = 1", "another")]
+    ("pragma", "words"), [("user_version = 3", "format 3"), ("application_id = 1", "another")]
 )
 def test_a_file_that_is_not_ours_to_write_is_refused_and_untouched(tmp_path, pragma, words):
     path = record(tmp_path, 5)
@@ -232,7 +256,13 @@ def test_a_file_that_is_not_ours_to_write_is_refused_and_untouched(tmp_path, pra
 
 
 @pytest.mark.parametrize(
-    "change", ["field_nt = 0", "field_nt = 'x'", "sigma_nt = NULL", "time = 1e300", "state = 99"]
+    "change",
+    [
+        *("field_nt = 0", "field_nt = 'x'", "sigma_nt = NULL", "time = 1e300", "state = 99"),
+        *("estimate_nt = 1", "noise_nt = 1", "offset_sigma_nt = NULL", "adjustment_nt = 0"),
+        "reason = 'gap'",
+        "noise_nt = NULL, offset_sigma_nt = NULL, adjustment_nt = NULL",
+    ],
 )
 def test_a_changed_value_is_neither_read_nor_forwarded(tmp_path, change):
     with writing(tmp_path) as (writer, encoder):

@@ -14,6 +14,7 @@ from bellbloom.storage.clickhouse import reader
 from bellbloom.storage.clickhouse.server import Server, ServerError
 from bellbloom.storage.collection.database import DatabaseStore
 from bellbloom.storage.collection.interface import Haul, RunKey
+from bellbloom.storage.reading import NO_ESTIMATE
 from bellbloom.ui.cli.main import app
 from support.service.network import free_port, until
 from support.storage.archives import EPOCH, fields, record, writing
@@ -117,7 +118,7 @@ def test_export_and_noise_give_what_they_give_of_an_archive(
     stores = opened(url), opened(url)
     for name, count in ("a", 3000), ("b", 2000):
         with writing(tmp_path, name) as (writer, encoder):
-            readings = batch(messages := fields(encoder, count, start_s, invalid_every=900))
+            readings = batch(messages := fields(encoder, count, start_s, invalid_every=450))
             writer.write(messages)
         # Two collectors, neither of which knows of the other's rows.
         for store in stores:
@@ -129,6 +130,7 @@ def test_export_and_noise_give_what_they_give_of_an_archive(
         ["export", "--out=-"],
         ["export", "--out=-", "--minus=b", "--start=2027-01-15T00:00:00.05"],
         ["noise", "--json"],
+        ["noise", "--json", "--estimates"],
     ):
         here, there = (bellbloom(*command, place, "--sensor=a") for place in (tmp_path, url))
         assert (there.exit_code, there.stderr) == (0, here.stderr)
@@ -156,14 +158,16 @@ def test_export_and_noise_give_what_they_give_of_an_archive(
 def test_odd_text_and_times_are_plain_data_and_simulated_readings_say_so(shards, database):
     url = shards[0].url(database)
     times_s = [0.0, *(EPOCH + 86_400.0 * day for day in range(120)), 2e11]
-    readings = {seq: (seq, time_s, 1 / 3, 0.5, 1) for seq, time_s in enumerate(times_s)}
+    readings = {
+        seq: (seq, time_s, 1 / 3, 0.5, 1, *NO_ESTIMATE) for seq, time_s in enumerate(times_s)
+    }
     odd = {RunKey("a", "'); DROP TABLE readings --\\"): Haul(readings, simulated=True)}
     assert [opened(url).add(odd).stored for _ in range(2)] == [122, 0]
     opened(url).add(batch(fields(Encoder("a"), 1, 1)))
     result = bellbloom("export", url, "--out=-", "--end=2000-01-01")
     _, simulated, real = result.stdout.splitlines()
-    assert simulated == f"1970-01-01T00:00:00.000000Z,{1 / 3},0.5,1,1"
-    assert real.endswith(",1,0")
+    assert simulated == f"1970-01-01T00:00:00.000000Z,{1 / 3},0.5,1,1,,,,,"
+    assert real.split(",")[3:5] == ["1", "0"]
     assert "simulated readings too" in result.stderr
 
 
@@ -189,7 +193,7 @@ def test_a_wrong_password_a_later_format_and_a_foreign_table_are_refused(shards,
     assert (result.exit_code, "refuses us" in result.stderr) == (2, True)
     assert "mistaken" not in result.stderr
     for name, table, words in (
-        ("later", "VIEW later.bellbloom_format AS SELECT 2 AS version", "has format 2"),
+        ("later", "VIEW later.bellbloom_format AS SELECT 3 AS version", "has format 3"),
         ("theirs", "TABLE theirs.readings (x UInt8) ENGINE = Memory", "another program's"),
     ):
         server.execute(f"CREATE DATABASE {name}")

@@ -13,12 +13,15 @@ from typer.testing import CliRunner
 
 from bellbloom.services.collector import collector as collector_module
 from bellbloom.services.collector import exchange, link
+from bellbloom.services.collector.intake import Intake
 from bellbloom.services.collector.responder import answer
 from bellbloom.services.errors import OutputError
 from bellbloom.services.messages import Encoder, Kind
 from bellbloom.storage.archive.format import ArchiveError
 from bellbloom.storage.archive.reader import ArchiveReader
 from bellbloom.storage.collection import folder as folder_store
+from bellbloom.storage.collection.interface import RunKey
+from bellbloom.storage.reading import ESTIMATE_KEYS, NO_ESTIMATE, REASON_BYTES
 from bellbloom.ui.cli.main import app
 from support.service import brokers
 from support.service.network import DEADLINE_S, free_port, until
@@ -91,6 +94,13 @@ async def test_junk_is_counted_and_dropped(tmp_path, broker):
         {"field_nt": None},
         {"state": "'; DROP TABLE readings"},
         {"schema": 2},
+        {"estimate_nt": 1.0},
+        {"estimate_nt": None},
+        {"reason": "offset"},
+        {"noise_nt": -1.0},
+        {"offset_sigma_nt": "wide"},
+        {"adjustment_nt": float("inf")},
+        *({"valid": False, "reason": word} for word in ("", "a,b", "a\n", "x" * 33, 1)),
     ]
     bodies = [b"", b"{", b"[]", b"\xff", b"[" * 4000, b" " * 100_000, b" " * 20_000_000]
     bodies += [json.dumps(body | change).encode() for change in changes]
@@ -130,6 +140,8 @@ async def test_what_the_broker_never_had_comes_from_the_sensors_archive(
         async with collecting(broker.url, store) as collector:
             await until(lambda: publish.beat() or collector.counts["stored"] >= len(wanted))
     assert sorted(folder_keys(store)) == sorted(wanted)
+    text = f"SELECT time, {', '.join(ESTIMATE_KEYS)} FROM readings WHERE time > 9 ORDER BY time"
+    assert query(store / "hut.sqlite", text) == query(path, text)
 
 
 @needs_mosquitto
@@ -277,6 +289,36 @@ def test_an_answer_is_bounded_and_leaves_out_damaged_rows(tmp_path):
     for change in {"run": "' OR 1 --"}, {"first": -1}, {"version": 2}, {"kind": "delete"}:
         assert answer(path, json.dumps(request | change).encode()) is None
     assert answer(tmp_path / "absent.sqlite", json.dumps(request).encode()) is None
+
+
+def test_either_side_of_an_exchange_may_be_older(tmp_path):
+    path = record(tmp_path, 600)
+    ((run,),) = query(path, "SELECT id FROM runs")
+    request, taken = {"id": 2, "kind": "readings", "run": run, "first": 0, "last": 600}, []
+    for asked, width, last in ({}, 5, 600), ({"estimates": True}, 10, 500):
+        body = answer(path, json.dumps(request | asked).encode()).model_dump_json()
+        assert {len(reading) for reading in json.loads(body)["readings"]} == {width}
+        reply, intake = exchange.REPLY.validate_json(body), Intake()
+        assert reply.last == len(reply.readings) == last
+        intake.take(key := RunKey("hut", run), reply.readings, False)
+        taken.append(intake.batch()[key].readings[14])
+    assert taken[0] == taken[1][:5] + NO_ESTIMATE
+    assert taken[1][7:] == (2.5, -12 / 3000, "offset")
+
+
+def test_the_longest_reply_is_one_that_a_collector_takes():
+    low, small = -1.2345678901234567e-100, 1.2345678901234567e-100
+    reading = 2**53 - 1, small, low, low, 4, low, small, small, low, "x" * REASON_BYTES
+    readings = [reading] * exchange.MOST_ESTIMATES
+    reply = exchange.ReadingsReply(id=1, last=1, simulated=False, readings=readings)
+    assert len(reply.model_dump_json()) < exchange.REPLY_BYTES - 1000
+
+
+def test_a_reason_that_is_new_to_us_is_stored():
+    body = json.loads(fields(Encoder("hut"), 14)[-1].body) | {"reason": "too_hot"}
+    (intake := Intake()).take_field("hut", json.dumps(body).encode())
+    (haul,) = intake.batch().values()
+    assert haul.readings[14][5:] == tuple(body[key] for key in ESTIMATE_KEYS)
 
 
 @pytest.mark.parametrize("seq", [1, 300, 600])

@@ -23,7 +23,7 @@ EPOCH = 1_800_000_000
 
 
 def fields(encoder, count, start_s=EPOCH, invalid_every=7):
-    """Make readings at 10 Hz, of which some are invalid."""
+    """Make readings at 10 Hz. Some are invalid, and every second one of those has an estimate."""
     messages = []
     for index, field_nt in enumerate(np.random.default_rng(0).normal(48_000, 1, count).tolist()):
         valid = (index + 1) % invalid_every != 0
@@ -33,6 +33,15 @@ def fields(encoder, count, start_s=EPOCH, invalid_every=7):
             "sigma_nt": field_nt / 1e7 if valid else None,
             "valid": valid,
             "state": "locked" if valid else "lost",
+            "simulated": False,
+        }
+        known = valid or (index + 1) // invalid_every % 2 == 0
+        content |= {
+            "estimate_nt": field_nt if known else None,
+            "noise_nt": 0.6 * field_nt / 1e7 if known else None,
+            "offset_sigma_nt": (0.8 * field_nt / 1e7 if valid else 2.5) if known else None,
+            "adjustment_nt": (1 - index) / 3000 if known else None,
+            "reason": None if valid else "offset" if known else "signal",
         }
         messages.append(encoder.encode(Kind.FIELD, content))
     return messages

@@ -11,6 +11,8 @@ from typer.testing import CliRunner
 
 from bellbloom.storage.archive.files import create
 from bellbloom.storage.archive.format import sealed
+from bellbloom.storage.archive.readings import INSERT, to_row
+from bellbloom.storage.reading import NO_ESTIMATE
 from bellbloom.ui.cli.main import app
 
 MIDNIGHT_S = datetime.fromisoformat("2026-03-29T00:00:00Z").timestamp()
@@ -47,8 +49,8 @@ def add_run(folder, from_s, to_s, field, rate_hz=10.0, source="moku"):
         run = db.execute("INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)", values).lastrowid
         field_nt = np.where(np.isnan(field_nt), None, field_nt)
         pairs = enumerate(zip((MIDNIGHT_S + time_s).tolist(), field_nt.tolist(), strict=True), 1)
-        rows = (sealed((run, seq, *pair, 0.01, 1)) for seq, pair in pairs)
-        db.executemany("INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+        rows = (to_row(run, (seq, *pair, 0.01, 1, *NO_ESTIMATE)) for seq, pair in pairs)
+        db.executemany(INSERT, rows)
     return path
 
 

@@ -13,10 +13,11 @@ from typer.testing import CliRunner
 from bellbloom.storage.archive import reader
 from bellbloom.storage.archive.reader import ArchiveReader
 from bellbloom.ui.cli.main import app
-from support.storage.archives import EPOCH, alter, query, record, times
+from support.storage.archives import EPOCH, alter, fields, query, record, times, writing
 
 # Clocks in Berlin went from 02:00 to 03:00 at this moment.
 CHANGE_S = datetime.fromisoformat("2026-03-29T01:00:00Z").timestamp()
+NUMBERS = "field_nt", "sigma_nt", "estimate_nt", "noise_nt", "offset_sigma_nt", "adjustment_nt"
 
 
 def bellbloom(*arguments):
@@ -50,7 +51,7 @@ def test_export_is_utc_on_a_clock_change_day(tmp_path, berlin, start):
         "2026-03-29T00:59:59.900000Z",
         "2026-03-29T01:00:00.000000Z",
     ]
-    assert list(rows[1].values())[1:] == ["", "", "0", "0"]
+    assert list(rows[1].values())[1:5] == ["", "", "0", "0"]
     stored = query(path, "SELECT field_nt, sigma_nt, 1 FROM readings WHERE seq = 41")
     assert [tuple(float(rows[0][key]) for key in ("field_nt", "sigma_nt", "valid"))] == stored
 
@@ -88,6 +89,32 @@ def test_export_refuses_bad_input_and_keeps_the_old_file(tmp_path, monkeypatch, 
     assert (result.exit_code, (tmp_path / "out.csv").read_text()) == (2, "old")
     assert words in result.stderr
     assert not list(tmp_path.glob("*.partial"))
+
+
+def test_each_row_holds_what_its_message_held(tmp_path):
+    with writing(tmp_path) as (writer, encoder):
+        messages = fields(encoder, 14)
+        writer.write(list(messages))
+    bellbloom("export", tmp_path, "--out", tmp_path / "out.csv")
+    for row, message in zip(read(tmp_path / "out.csv"), messages, strict=True):
+        body = json.loads(message.body)
+        for key in *NUMBERS, "reason":
+            assert row[key] == ("" if body[key] is None else str(body[key]))
+
+
+def test_minus_subtracts_estimates_too(tmp_path):
+    record(tmp_path, 14, sensor="a")
+    record(tmp_path, 14, EPOCH + 0.5, sensor="b")
+    for name, options in ("a", []), ("b", []), ("a", ["--minus=b"]):
+        out = tmp_path / f"{name}{len(options)}.csv"
+        bellbloom("export", tmp_path, "--sensor", name, *options, "--out", out)
+    a, b, both = (read(tmp_path / f"{name}.csv") for name in ("a0", "b0", "a1"))
+    assert [row["reason"] for row in both] == ["", "signal", *[""] * 4, "signal", "", "offset"]
+    assert [row["estimate_nt"] == "" for row in both] == [r["reason"] == "signal" for r in both]
+    one, two, found = (
+        np.array([row[key] for key in NUMBERS[2:]], float) for row in (a[13], b[8], both[8])
+    )
+    assert found.tolist() == np.where([1, 0, 0, 1], one - two, np.hypot(one, two)).tolist()
 
 
 def test_an_empty_export_says_what_there_is(tmp_path):
@@ -145,7 +172,8 @@ def test_parquet_holds_what_csv_holds(tmp_path):
         assert bellbloom("export", tmp_path, "--out", tmp_path / name).exit_code == 0
     expected = [
         {"time": datetime.fromisoformat(row["time"])}
-        | {key: float(row[key]) if row[key] else None for key in ("field_nt", "sigma_nt")}
+        | {key: float(row[key]) if row[key] else None for key in NUMBERS}
+        | {"reason": row["reason"] or None}
         | {key: row[key] == "1" for key in ("valid", "simulated")}
         for row in read(tmp_path / "out.csv")
     ]

@@ -99,13 +99,14 @@ def export(
                 cadence = cadence or Cadence.SECOND
                 _export_days(reader, span_s, cadence, settings.station, out, as_json)
             elif minus is None:
-                if not _export_rows(reader.rows(*span_s, samples), file_format, out, as_json):
+                rows = reader.rows(*span_s, samples)
+                if not _export_rows(rows, samples, file_format, out, as_json):
                     typer.echo(f"note: no rows: {what_is_held(reader, samples)}", err=True)
             else:
                 store = Path(archive).parent if Path(archive).is_file() else archive
                 readers.append(stack.enter_context(_other(reader, store, minus, credentials)))
                 difference = Difference(*readers)
-                _export_rows(difference.rows(*span_s), file_format, out, as_json)
+                _export_rows(difference.rows(*span_s), samples, file_format, out, as_json)
                 notes = difference.notes()
             for each in readers:
                 notes += each.notes()
@@ -169,14 +170,16 @@ def _simulated_among_real(reader: "Source", span_s: tuple[float, float]) -> list
     ]
 
 
-def _export_rows(pieces: Iterator["Rows"], file_format: Format, out: Path, as_json: bool) -> int:
+def _export_rows(
+    pieces: Iterator["Rows"], samples: bool, file_format: Format, out: Path, as_json: bool
+) -> int:
     if file_format is Format.PARQUET:
         from ....storage.export.parquet_export import write_parquet as write
     else:
         from ....storage.export.csv_export import write_csv as write
 
     with replacing(out) as file:
-        rows = write(pieces, file)
+        rows = write(pieces, file, samples)
     if as_json or not is_stream(out):
         show({"rows": rows, "out": str(out)}, as_json)
     return rows
