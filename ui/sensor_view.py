@@ -21,6 +21,7 @@ BARS = "▁▂▃▄▅▆▇█"
 TREND_S = 60
 EVENTS = 6
 ALARMS = 4
+ESTIMATE_STYLE = "yellow"
 LIMITS = {"detector": "detector noise", "room": "the room", "calibration": "the calibration"}
 COLOURS = {"locked": "green", "calibrating": "cyan", "acquiring": "yellow", OFFLINE: "white"}
 
@@ -49,6 +50,26 @@ def describe_field(body: Body | None) -> str:
     if not body or body["field_nt"] is None or not body.get("valid", True):
         return "no valid reading"
     return f"{body['field_nt']:.4f} ± {body['sigma_nt']:.4f} nT"
+
+
+def is_estimate(body: Body | None) -> bool:
+    """Say whether a `field` message, or the `estimate` of a status, is an estimate and no more."""
+    return body is not None and not body.get("valid") and body.get("estimate_nt") is not None
+
+
+def describe_estimate(body: Body) -> str:
+    """Give an estimate in a form that no valid reading has."""
+    return f"~{body['estimate_nt']:.3f} nT, {describe_doubt(body)}"
+
+
+def describe_doubt(body: Body) -> str:
+    """Say why an estimate is not valid, and how well its offset is known."""
+    offset = _figure(body.get("offset_sigma_nt"), ".3f")
+    return f"not valid{_why(body)}, offset ±{offset} nT"
+
+
+def _why(body: Body) -> str:
+    return f" ({printable(reason, 32)})" if (reason := body.get("reason")) else ""
 
 
 def describe_rates(body: Body) -> str:
@@ -112,7 +133,8 @@ class View:
     def __init__(self) -> None:
         self._status: Body | None = None
         self._field: Body | None = None
-        self._trend: deque[float | None] = deque(maxlen=TREND_S)
+        # For each second, a value and whether it is valid.
+        self._trend: deque[tuple[float, bool] | None] = deque(maxlen=TREND_S)
         self._events: deque[Body] = deque(maxlen=EVENTS)
 
     def take(self, kind: Kind, body: Body) -> None:
@@ -124,11 +146,14 @@ class View:
             case Kind.EVENT:
                 self._events.append({"time": body["time"], "text": describe_event(body)})
             case Kind.FIELD:
-                # The trend has the first valid reading of each second.
+                # The trend has the first valid reading of each second, or else its first estimate.
                 if not self._field or int(body["time"]) != int(self._field["time"]):
                     self._trend.append(None)
-                if self._trend[-1] is None:
-                    self._trend[-1] = body["field_nt"]
+                point = self._trend[-1]
+                if body["valid"] and not (point and point[1]):
+                    self._trend[-1] = body["field_nt"], True
+                elif not point and is_estimate(body):
+                    self._trend[-1] = body["estimate_nt"], False
                 self._field = body
 
     def render(self, silent_s: float | None = None) -> RenderableType:
@@ -164,19 +189,26 @@ class View:
         if self._field and status["state"] not in (OFFLINE, STALE):
             age_s = (status["time"] or 0) - self._field["time"]
             age = f"  {span(age_s)} old" if age_s > STALE_S else ""
-            field = [("Field", Text.assemble((describe_field(self._field), "bold"), (age, "dim")))]
+            if is_estimate(self._field):
+                label, value = "Estimate", (describe_estimate(self._field), ESTIMATE_STYLE)
+            else:
+                label, value = "Field", (describe_field(self._field) + _why(self._field), "bold")
+            field = [(label, Text.assemble(value, (age, "dim")))]
         return [state, *field, *self._trend_rows(), *rest]
 
     def _trend_rows(self) -> list[tuple[str, Text]]:
-        if not (known := [value for value in self._trend if value is not None]):
+        if not (known := [point[0] for point in self._trend if point]):
             return []
         low, high = min(known), max(known)
         # Halves, since the difference of two finite numbers may overflow.
         top, half = len(BARS) - 1, high / 2 - low / 2 or 1
-        bars = "".join(
-            " " if v is None else BARS[round((v / 2 - low / 2) / half * top)] for v in self._trend
-        )
-        return [
-            ("Trend", Text(bars, "cyan", no_wrap=True)),
-            ("", Text(f"{low:.3f} to {high:.3f} nT", "dim")),
-        ]
+        bars, note = Text(no_wrap=True), ""
+        for point in self._trend:
+            if point is None:
+                bars.append(" ")
+                continue
+            value, valid = point
+            bar = BARS[round((value / 2 - low / 2) / half * top)]
+            bars.append(bar, "cyan" if valid else ESTIMATE_STYLE)
+            note = note if valid else f", with estimates in {ESTIMATE_STYLE}"
+        return [("Trend", bars), ("", Text(f"{low:.3f} to {high:.3f} nT{note}", "dim"))]

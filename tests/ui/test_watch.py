@@ -63,6 +63,16 @@ def test_a_silent_sensor_is_marked_and_loses_its_field():
         assert "5000.0000 ±" not in late
 
 
+def test_an_estimate_is_shown_as_such_while_it_is_live():
+    fleet, withheld = Fleet(), {"valid": False, "field_nt": None, "sigma_nt": None}
+    hear(fleet, "status")
+    hear(fleet, "field", **withheld, estimate_nt=5000.25, offset_sigma_nt=1.5, reason="[b]\x1b")
+    for fresh, late in zip(views(fleet, 1), views(fleet, 60), strict=True):
+        for words in "stimate", "~5000.250 nT", "not valid ([b] ), offset ±1.500 nT":
+            assert words in fresh
+        assert "~5000" not in late
+
+
 def test_forwarded_readings_and_a_late_will_do_not_hide_the_present():
     fleet = Fleet()
     hear(fleet, "status")

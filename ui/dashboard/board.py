@@ -15,7 +15,7 @@ from ...services.client import Block, Calibration, Event, Gap, Reading, Restart,
 from ...services.client.records import Figures, Trace
 from ...services.client.subscriber import Item
 from ...services.messages import OFFLINE
-from ..sensor_view import printable
+from ..sensor_view import is_estimate, printable
 from ..terminal.log import GOOD_NEWS
 from .history import FieldHistory
 from .noise import NoiseWindow
@@ -126,7 +126,8 @@ class Board:
             "state": printable(status.state, 30),
             "alarms": [printable(alarm) for alarm in status.alarms[:MOST_ALARMS]],
             "dropped": sum(status.dropped.values()),
-            "reading": reading,
+            "reading": reading if reading and reading.valid else None,
+            "estimate": reading if reading and is_estimate(vars(reading)) else None,
             "calibrated": self._figures and self._figures.time,
             "systematic_nt": self._figures and self._figures.systematic_nt,
             "conditions": status.conditions if status.state == State.LOCKED else None,
@@ -135,7 +136,7 @@ class Board:
     def _live_reading(self, now_s: float) -> Reading | None:
         reading = self._field.latest
         late = now_s - self._reading_s > LATE_S + self._field.period_s
-        if not reading or not reading.valid or late:
+        if not reading or late:
             return None
         # Readings trail the state, so one from before a lost lock may come after its return.
         status_time = self.status and self.status.time

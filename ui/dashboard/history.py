@@ -1,4 +1,4 @@
-"""The recent field, thinned for a chart, with the stretches that have no valid reading."""
+"""The recent field, thinned for a chart, and the stretches that have no valid reading."""
 
 import itertools
 import math
@@ -19,8 +19,24 @@ class _Point:
     """The mean of the readings in one step, which is NaN if any of them is invalid."""
 
     time_s: float
-    total_nt: float
-    count: int = 1
+    total_nt: float = 0.0
+    count: int = 0
+    estimates_nt: float = 0.0
+    estimates: int = 0
+
+    def add(self, reading: Reading) -> None:
+        field_nt = reading.field_nt if reading.valid else None
+        self.total_nt += math.nan if field_nt is None else field_nt
+        self.count += 1
+        if reading.estimate_nt is not None:
+            self.estimates_nt += reading.estimate_nt
+            self.estimates += 1
+
+    @property
+    def estimate_nt(self) -> float:
+        """The mean of the step's estimates, if it has any and is not valid."""
+        shown = self.estimates and math.isnan(self.total_nt)
+        return self.estimates_nt / self.estimates if shown else math.nan
 
 
 class FieldHistory:
@@ -37,13 +53,10 @@ class FieldHistory:
         elif previous and (reading.run, reading.seq) == (previous.run, previous.seq + 1):
             self.period_s = reading.time - previous.time
         elif previous:
-            points.append(_Point(previous.time + min(self.period_s, STEP_S), math.nan))
-        value_nt = reading.field_nt if reading.valid and reading.field_nt is not None else math.nan
-        if points and reading.time < points[-1].time_s + 0.99 * STEP_S:
-            points[-1].total_nt += value_nt
-            points[-1].count += 1
-        else:
-            points.append(_Point(reading.time, value_nt))
+            points.append(_Point(previous.time + min(self.period_s, STEP_S), math.nan, 1))
+        if not points or reading.time >= points[-1].time_s + 0.99 * STEP_S:
+            points.append(_Point(reading.time))
+        points[-1].add(reading)
 
     def chart(self) -> dict[str, Any] | None:
         """Return the points in the window, and the spans between valid ones."""
@@ -61,5 +74,6 @@ class FieldHistory:
         return {
             "time": [round(point.time_s, 3) for point in points],
             "field_nt": [round(point.total_nt / point.count, 5) for point in points],
+            "estimate_nt": [round(point.estimate_nt, 5) for point in points],
             "invalid": spans,
         }

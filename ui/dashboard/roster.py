@@ -44,6 +44,7 @@ class Roster:
 def _row(sensor: Sensor, now_s: float) -> dict[str, Any]:
     status, state = sensor.status, sensor.state(now_s)
     notes, reading = status.alarms[:MOST_ALARMS], status.reading
+    live = state not in (OFFLINE, STALE)
     if state == OFFLINE:
         notes, reading = [status.reason or OFFLINE], None
     elif state == STALE:
@@ -54,5 +55,6 @@ def _row(sensor: Sensor, now_s: float) -> dict[str, Any]:
         "sound": bool(reading) and not notes,
         "simulated": status.simulated,
         "reading": reading,
+        "estimate": status.estimate if live and not reading else None,
         "notes": [printable(note) for note in notes],
     }

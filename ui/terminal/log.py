@@ -7,7 +7,15 @@ from contextlib import suppress
 from typing import TextIO
 
 from ...services.messages import Kind, Message
-from ..sensor_view import Body, describe_drive, describe_field, describe_rates, utc
+from ..sensor_view import (
+    Body,
+    describe_drive,
+    describe_estimate,
+    describe_field,
+    describe_rates,
+    is_estimate,
+    utc,
+)
 from .logbook import Line, Logbook, Priority
 
 WRITE_S = 0.2
@@ -36,7 +44,7 @@ class LogOutput:
         self._unwritten = 0
         self._sensor = self._state = ""
         self._field_line_s = JOURNAL_FIELD_LINE_S if journal else FIELD_LINE_S
-        self._field_told_s = -math.inf
+        self._field_told_s = self._estimate_told_s = -math.inf
 
     @property
     def dropped(self) -> int:
@@ -85,15 +93,23 @@ class LogOutput:
                 return "state", Priority.INFO, self._state
             # The distance counts either way, since the system clock may be set back.
             case Kind.FIELD if abs(body["time"] - self._field_told_s) >= self._field_line_s:
-                if body["valid"]:
-                    self._field_told_s = body["time"]
-                    note = ", simulated" if body.get("simulated") else ""
-                    return "field", Priority.INFO, describe_field(body) + note
+                return self._describe_reading(body)
             case Kind.CALIBRATION:
                 figures = f"{describe_rates(body)}, {describe_drive(body)}"
                 return "calibration", Priority.INFO, figures
             case Kind.EVENT:
                 return body["name"], _priority(body["name"]), body["reason"]
+        return None
+
+    def _describe_reading(self, body: Body) -> tuple[str, Priority, str] | None:
+        """Give the line that is due. An estimate's line does not put off a valid reading's."""
+        note = ", simulated" if body.get("simulated") else ""
+        if body["valid"]:
+            self._field_told_s = body["time"]
+            return "field", Priority.INFO, describe_field(body) + note
+        if is_estimate(body) and abs(body["time"] - self._estimate_told_s) >= self._field_line_s:
+            self._estimate_told_s = body["time"]
+            return "estimate", Priority.INFO, describe_estimate(body) + note
         return None
 
 

@@ -11,11 +11,15 @@ from rich.text import Text
 
 from ...services.messages import OFFLINE
 from ..sensor_view import (
+    ESTIMATE_STYLE,
     STALE,
     STALE_S,
+    Body,
     colour,
+    describe_doubt,
     describe_event,
     describe_field,
+    is_estimate,
     printable,
     span,
     utc,
@@ -55,7 +59,7 @@ def render_all(fleet: Fleet, broker: str, now_s: float, height: int) -> Renderab
         table.add_row(
             Text(sensor.name),
             Text(printable(state), colour(state)),
-            Text(_field(sensor, now_s)),
+            Text(_field(sensor, now_s), ESTIMATE_STYLE if _estimate(sensor, now_s) else ""),
             Text(_notes(sensor, now_s), "red" if sensor.status.alarms else "dim"),
         )
     counts = Counter(printable(sensor.state(now_s), 12) for sensor in sensors)
@@ -96,7 +100,8 @@ class Lines:
         told, self._told = self._told, {}
         for name, sensor in sorted(fleet.sensors.items()):
             state, status, reading = sensor.state(now_s), sensor.status, sensor.reading
-            gist = state, status.hold, status.alarms, reading and reading.valid
+            estimated = _estimate(sensor, now_s) is not None
+            gist = state, status.hold, status.alarms, reading and reading.valid, estimated
             last_gist, last_s = self._told[name] = told.get(name, (None, -math.inf))
             if everything or gist != last_gist or now_s - last_s >= LINE_S:
                 self._told[name] = gist, now_s
@@ -107,7 +112,16 @@ class Lines:
 def _field(sensor: Sensor, now_s: float) -> str:
     if sensor.reading is None or sensor.state(now_s) in (STALE, OFFLINE):
         return ""
+    if estimate := _estimate(sensor, now_s):
+        return f"estimate ~{estimate['estimate_nt']:.3f} nT"
     return describe_field(vars(sensor.reading))
+
+
+def _estimate(sensor: Sensor, now_s: float) -> Body | None:
+    """Return a live sensor's latest reading, if it is only an estimate."""
+    if sensor.reading is None or sensor.state(now_s) in (STALE, OFFLINE):
+        return None
+    return body if is_estimate(body := vars(sensor.reading)) else None
 
 
 def _notes(sensor: Sensor, now_s: float) -> str:
@@ -117,6 +131,8 @@ def _notes(sensor: Sensor, now_s: float) -> str:
     if state == STALE:
         return printable(f"silent for {span(now_s - sensor.heard_s)}, was {status.state}")
     notes = [f"alarm: {alarm}" for alarm in status.alarms] + ["hold"] * bool(status.hold)
+    if estimate := _estimate(sensor, now_s):
+        notes.append(describe_doubt(estimate))
     if sensor.reading and (age_s := (status.time or 0) - sensor.reading.time) > STALE_S:
         notes.insert(0, f"reading {span(age_s)} old")
     if dropped := sum(status.dropped.values()):

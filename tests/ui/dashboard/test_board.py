@@ -17,7 +17,7 @@ from bellbloom.services.messages import Encoder
 from bellbloom.services.publishing.clock import UnixClock
 from bellbloom.services.publishing.publisher import Publisher
 from bellbloom.ui.dashboard.board import Board
-from support.service.reports import Recorder, calibrated, readings
+from support.service.reports import Recorder, calibrated, interval, publish, readings
 
 EPOCH = 1_800_000_000
 TRACE = Thumbnail(1e-5, [0.0, 1e-4], [0.1], [0.2], [1e-4, 1e-3], [0.3], [0.4])
@@ -72,6 +72,20 @@ def test_only_a_live_valid_reading_is_shown(cause):
         bench.publisher.finish("stopped")
     assert bench.summary().get("reading") is None
     assert (bench.summary()["state"] == "away") == (cause in ("silent", "stopped"))
+
+
+def test_an_estimate_is_kept_apart_from_valid_readings():
+    bench = Bench()
+    kinds = [(None, 5000.0), ("offset", 5001.0), ("signal", math.nan), ("noise", 5003.0)]
+    publish(bench.publisher, [interval(EPOCH + n / 10, *kind) for n, kind in enumerate(kinds)])
+    summary, chart = bench.summary(), bench.panel("field")
+    assert (summary["reading"], summary["estimate"].estimate_nt) == (None, 5003)
+    assert chart["field_nt"] == [5000, None, None, None]
+    assert chart["estimate_nt"] == [None, 5001, None, 5003]
+    bench.now_s += 2.5
+    assert bench.summary()["estimate"] is None
+    publish(bench.publisher, [interval(EPOCH + 0.4)])
+    assert (bench.summary()["reading"].field_nt, bench.summary()["estimate"]) == (5000, None)
 
 
 def test_invalid_and_missed_readings_are_marked():

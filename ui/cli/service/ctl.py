@@ -38,7 +38,7 @@ def ctl(
 
     from ....services.control.caller import ControlError, call, status_in
     from ....services.control.request import ACTIONS
-    from ...sensor_view import describe_field, printable, status_rows
+    from ...sensor_view import describe_estimate, describe_field, printable, status_rows
 
     if action not in ACTIONS:
         fail(f"{action!r} is not an action; choose from {', '.join(ACTIONS)}")
@@ -57,6 +57,8 @@ def ctl(
         rows = [(label, text.plain) for label, text in status_rows(asdict(status))]
         if "reading" in reply:  # An older service does not say.
             rows.insert(1, ("Field", describe_field(reply["reading"])))
+        if status.estimate and not status.reading:
+            rows.insert(2, ("Estimate", describe_estimate(vars(status.estimate))))
         for label, text in rows:
             typer.echo(f"{label:<13}{text}")
     else:

@@ -1,6 +1,6 @@
 // A row for each sensor. Old rows are never left on show as live.
 
-import { NOTHING, ask, element, figure, notify, put, stateOf } from "./text.js";
+import { NOTHING, ask, doubt, element, figure, notify, put, stateOf } from "./text.js";
 
 const PAUSE_MS = 1000;
 const PATIENCE_MS = 3000;
@@ -15,15 +15,18 @@ function blank() {
   return row;
 }
 
-function fill(row, { sensor, state, sound, simulated, reading, notes }) {
+function fill(row, { sensor, state, sound, simulated, reading, estimate, notes }) {
   const [link, badge] = row.cells[0].children;
   const [label, tone] = stateOf(state);
-  const texts = [label, figure(reading?.field_nt, 4), reading ? figure(reading.sigma_nt, 4) : NOTHING];
+  const field = estimate ? `~${figure(estimate.estimate_nt, 3)}` : figure(reading?.field_nt, 4);
+  const texts = [label, field, reading ? figure(reading.sigma_nt, 4) : NOTHING];
   row.dataset.tone = tone === "good" && !sound ? "wary" : tone;
+  row.classList.toggle("estimated", Boolean(estimate));
   link.href = `history.html?${new URLSearchParams({ sensor })}`;
   badge.hidden = !simulated;
   put(link, sensor);
-  [...texts, notes.join("\n")].forEach((text, i) => put(row.cells[i + 1], text));
+  const remarks = estimate ? [doubt(estimate), ...notes] : notes;
+  [...texts, remarks.join("\n")].forEach((text, i) => put(row.cells[i + 1], text));
 }
 
 async function poll() {

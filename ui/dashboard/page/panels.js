@@ -11,9 +11,12 @@ const DATED = { x_axis_type: "datetime" };
 const LINE = { line_color: colour("data"), line_width: 1.6, line_join: "round" };
 const DOTS = { fill_color: colour("data"), line_color: null, size: 4.5 };
 const FIT = { ...LINE, line_color: colour("fit"), line_width: 1.3 };
+const GUESS = { ...LINE, line_color: colour("wary"), line_width: 1.3, line_dash: [2, 2] };
+const RINGS = { fill_color: null, line_color: colour("wary"), size: 4.5 };
 
 const times = (factor, values) => values.map((value) => (value ?? NaN) * factor);
 const column = (rows, index) => rows.map((row) => row[index]);
+const alone = (values) => values.map((value, i) => (isNaN(values[i - 1]) && isNaN(values[i + 1]) ? value : NaN));
 const spread = ([first, last], { length }) =>
   Array.from({ length }, (_, i) => first + ((last - first) * i) / Math.max(length - 1, 1));
 
@@ -22,20 +25,27 @@ function field() {
   const invalid = shading(chart, colour("bad"), 0.2);
   const line = layer(chart, "line", XY, LINE);
   const lone = layer(chart, "scatter", XY, DOTS);
-  const pointed = readout(
-    chart,
-    (x, y) => `${utc(x / 1000)} UTC · ${y === null ? "no valid reading" : figure(y, 4, "nT")}`,
-  );
+  const [estimated, loneEstimates] = [layer(chart, "line", XY, GUESS), layer(chart, "scatter", XY, RINGS)];
+  let estimates = [];
+  const words = (y, i) => {
+    if (y === null) return "no valid reading";
+    return isNaN(estimates[i]) ? figure(y, 4, "nT") : `estimate ~${figure(y, 3, "nT")}, not valid`;
+  };
+  const pointed = readout(chart, (x, y, i) => `${utc(x / 1000)} UTC · ${words(y, i)}`);
   return (content) => {
     if (!content) return false;
     const [x, y] = [times(1000, content.time), times(1, content.field_nt)];
-    chart.yaxes[0].visible = y.some(Number.isFinite);
-    enclose(chart.y_range, y, 0.001);
+    estimates = times(1, content.estimate_nt);
+    const either = y.map((value, i) => (isNaN(value) ? estimates[i] : value));
+    chart.yaxes[0].visible = either.some(Number.isFinite);
+    enclose(chart.y_range, either, 0.001);
     setRange(chart.x_range, Math.min(x[0], x.at(-1) - 20_000), x.at(-1));
     invalid(times(1000, column(content.invalid, 0)), times(1000, column(content.invalid, 1)));
     line(x, y);
-    pointed(x, y);
-    lone(x, y.map((value, i) => (isNaN(y[i - 1]) && isNaN(y[i + 1]) ? value : NaN)));
+    lone(x, alone(y));
+    estimated(x, estimates);
+    loneEstimates(x, alone(estimates));
+    pointed(x, either);
     return true;
   };
 }

@@ -1,6 +1,6 @@
 // The top of the page: state, reading, drive and notices. It shows only what is live.
 
-import { NOTHING, figure, notify, put, span, stateOf, utc } from "./text.js";
+import { NOTHING, doubt, figure, notify, put, span, stateOf, utc } from "./text.js";
 
 const LIMITS = new Map([
   ["detector", "Detector noise"],
@@ -9,7 +9,7 @@ const LIMITS = new Map([
 ]);
 
 export function showSummary(summary) {
-  const { state, reading, time, conditions, systematic_nt } = summary;
+  const { state, reading, estimate, time, conditions, systematic_nt } = summary;
   const away = state === "away" || state === "unreachable";
   const notices = away ? [absence(summary)] : summary.alarms;
   let [label, tone] = stateOf(state);
@@ -22,8 +22,9 @@ export function showSummary(summary) {
   if ("simulated" in summary) document.getElementById("simulated").hidden = !summary.simulated;
   put("sensor", summary.sensor ?? "");
   put("state", summary.hold ? `${label}, frequency held` : label);
-  put("value", figure(reading?.field_nt, 4));
-  put("detail", reading ? uncertainty(reading) : "No valid reading");
+  document.getElementById("glance").classList.toggle("estimated", Boolean(estimate));
+  put("value", estimate ? `~${figure(estimate.estimate_nt, 3)}` : figure(reading?.field_nt, 4));
+  put("detail", reading ? uncertainty(reading) : estimate ? doubt(estimate) : "No valid reading");
   put("clock", time ? `up ${span(summary.uptime_s)} · ${utc(time)} UTC` : "");
   put("pwm", figure(summary.pwm_hz, 1, "Hz"));
   put("duty", figure(summary.duty, 2, "%", 100));

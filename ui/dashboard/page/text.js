@@ -51,6 +51,13 @@ export function figure(value, decimals, unit = "", scale = 1) {
   return `${number} ${unit}`.trim();
 }
 
+/** Say why an estimate is not valid, and how well its offset is known. */
+export function doubt({ reason, offset_sigma_nt }) {
+  const why = reason ? ` (${reason.slice(0, 32)})` : "";
+  const offset = offset_sigma_nt == null ? "unknown" : `±\u00a0${Number(offset_sigma_nt.toPrecision(2))}\u00a0nT`;
+  return `Estimate, not valid${why}; offset ${offset}`;
+}
+
 export function utc(time_s) {
   return new Date(1000 * time_s).toISOString().slice(11, 19);
 }
