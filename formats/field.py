@@ -41,12 +41,12 @@ def is_field_record(text: Text) -> bool:
     return is_iaga(text) or find_layout(text) is not None
 
 
-def read_series(text: Text) -> Series:
-    """Read the rows as they are, with their gaps."""
+def read_series(text: Text, also: tuple[str, ...] = ()) -> Series:
+    """Read the rows as they are, with their gaps, and those columns in `also` that a table has."""
     if is_iaga(text):
         return read_iaga(text)
     if layout := find_layout(text):
-        return read_log(text, layout)
+        return read_log(text, layout, also)
     cause = (
         "the file is not IAGA-2002, and no line names a time and a field, as time_s and field_nt"
     )

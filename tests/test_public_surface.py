@@ -79,13 +79,15 @@ def test_settings_keep_their_keys(section):
 
 @pytest.mark.parametrize("command", SURFACE["json"])
 def test_results_keep_their_keys(command, arguments):
-    result = json.loads(bellbloom(command, *arguments[command], "--json"))
+    name, *options = command.split()
+    result = json.loads(bellbloom(name, *options, *arguments[name], "--json"))
     assert set(SURFACE["json"][command]) <= set(result)
 
 
 @pytest.mark.parametrize("command", SURFACE["columns"])
 def test_csv_files_begin_with_their_columns(command, arguments, tmp_path):
-    bellbloom(command, *arguments[command], "--out", tmp_path / "out.csv")
+    name, *options = command.split()
+    bellbloom(name, *options, *arguments[name], "--out", tmp_path / "out.csv")
     header = (tmp_path / "out.csv").read_text().splitlines()[0].split(",")
     columns = SURFACE["columns"][command]
     assert header[: len(columns)] == columns

@@ -32,6 +32,7 @@ class Noise:
     mean_nt: float
     filtered: bool
     simulated: bool
+    estimates: bool
     spectrum: Spectrum
     allan: list[AllanPoint]
     notes: list[str]
@@ -51,6 +52,7 @@ class Noise:
             "floor_pt_rthz": 1e3 * self.floor_nt_rthz,
             "skipped": self.skipped,
             "simulated": self.simulated,
+            "estimates": self.estimates,
         }
 
     def curves(self) -> dict[str, object]:
@@ -98,16 +100,20 @@ def analyse(recording: Recording) -> Noise:
     tallies, rows, valid = _read(recording)
     longest = max((tally.longest for tally in tallies), default=0)
     if longest < LEAST_SEGMENT:
+        kind = "estimates" if recording.estimates else "valid readings"
         raise NoiseError(
-            f"it has {valid} valid readings, and at most {longest} in a row at even "
+            f"it has {valid} {kind}, and at most {longest} in a row at even "
             f"intervals; give a record with at least {LEAST_SEGMENT}"
         )
     tally = max(tallies, key=lambda each: (each.longest >= LEAST_SEGMENT, each.readings))
     notes = list(recording.notes)
     if recording.simulated:
         notes.append("these data are simulated, wholly or in part")
+    if recording.estimates:
+        notes.append("the field is estimate_nt less adjustment_nt, whether valid or not")
     if rows > valid:
-        notes.append(f"{rows - valid} of {rows} rows are left out: they have no valid field")
+        lacking = "estimate" if recording.estimates else "valid field"
+        notes.append(f"{rows - valid} of {rows} rows are left out: they have no {lacking}")
     for other in (other for other in tallies if other is not tally):
         told = f"{other.readings} readings at {1 / other.dt_s:g} Hz are left out"
         notes.append(f"{told}; choose them with --start and --end")
@@ -132,6 +138,7 @@ def analyse(recording: Recording) -> Noise:
         mean_nt=tally.mean_nt,
         filtered=filtered,
         simulated=recording.simulated,
+        estimates=recording.estimates,
         spectrum=spectrum,
         allan=tally.allan.points(),
         notes=notes,

@@ -4,6 +4,7 @@ Formatting a million rows one by one would take as long as simulating them, so e
 matrix of characters, with NUL wherever a row needs fewer.
 """
 
+from collections.abc import Sequence
 from typing import BinaryIO
 
 import numpy as np
@@ -11,10 +12,13 @@ from numpy.typing import NDArray
 
 from ...controller.states import State
 from ...dsp.arrays import Floats
+from ...dsp.filters.decimate import Interval
+from ...storage.reading import ESTIMATE_KEYS
 from .score import Rows
 
-HEADER = b"time_s,field_nt,sigma_nt,valid,state,pwm_hz,duty,pump_v,true_field_nt,true_pumped_rate\n"
-
+_HEADER = "time_s,field_nt,sigma_nt,valid,state,pwm_hz,duty,pump_v,true_field_nt,true_pumped_rate"
+# With seven decimals, this many nT still fit a 64-bit integer.
+_LARGEST_NT = 1e11
 _STATES = np.array([state.encode() for state in State])
 _STATE_INDEX = {state: index for index, state in enumerate(State)}
 _FOUR_DIGITS = np.array([b"%04d" % number for number in range(10_000)])
@@ -23,9 +27,11 @@ _FOUR_DIGITS = np.array([b"%04d" % number for number in range(10_000)])
 class SimulationCsv:
     """Write rows as they come, so that memory does not grow with the run."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        file.write(HEADER)
+    def __init__(self, file: BinaryIO, readings: bool) -> None:
+        """`readings` says that the rows are `field` readings, which have estimates."""
+        self._file, self._readings = file, readings
+        names = (_HEADER, *ESTIMATE_KEYS) if readings else (_HEADER,)
+        file.write(f"{','.join(names)}\n".encode())
 
     def __call__(self, rows: Rows) -> None:
         truth, count = rows.truth, len(rows.time_s)
@@ -43,10 +49,34 @@ class SimulationCsv:
             _decimal(truth.field_nt, 6),
             _decimal(truth.pumped_rate, 1),
         ]
+        if self._readings:
+            columns += _estimate_columns(rows.intervals)
         comma = np.full((count, 1), ord(","), np.uint8)
         table = np.hstack([part for column in columns for part in (column, comma)])
         table[:, -1] = ord("\n")
         self._file.write(table[table != 0].tobytes())
+
+
+def _estimate_columns(intervals: Sequence[Interval]) -> list[NDArray[np.uint8]]:
+    estimate_nt, noise_nt, offset_nt, adjustment_nt = np.array(
+        [(i.estimate_nt, i.noise_nt, i.offset_sigma_nt, i.adjustment_nt) for i in intervals]
+    ).T
+    reasons = np.array([(interval.reason or "").encode() for interval in intervals])
+    return [
+        _signed(estimate_nt, 6),
+        _signed(noise_nt, 7),
+        _signed(offset_nt, 7),
+        _signed(adjustment_nt, 6),
+        reasons.view(np.uint8).reshape(len(intervals), -1),
+    ]
+
+
+def _signed(values_nt: Floats, places: int) -> NDArray[np.uint8]:
+    """Return numbers of either sign as rows of characters, empty where they are not finite."""
+    known = np.isfinite(values_nt)
+    values_nt = np.where(known, values_nt, 0.0).clip(-_LARGEST_NT, _LARGEST_NT)
+    sign = (values_nt.round(places) < 0) * np.uint8(ord("-"))
+    return np.hstack([sign[:, None], _decimal(abs(values_nt), places)]) * known[:, None]
 
 
 def _decimal(values: Floats, places: int) -> NDArray[np.uint8]:

@@ -54,7 +54,7 @@ class FieldRows:
         ).T
         states = [field_state(interval.valid, interval.label[0]) for interval in intervals]
         drives = [interval.label[1] for interval in intervals]
-        return Rows(time_s, field_nt, sigma_nt, states, self._look_up(time_s, drives))
+        return Rows(time_s, field_nt, sigma_nt, states, self._look_up(time_s, drives), intervals)
 
     def _look_up(self, time_s: Floats, drives: list[Drive]) -> Truth:
         true_nt = through_window(

@@ -1,6 +1,7 @@
 """The rows of a simulated run, and their figures of merit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ...controller.reports import Calibrated, Report, StateChange
 from ...controller.states import State
 from ...dsp.arrays import Floats
+from ...dsp.filters.decimate import Interval
 from ...instruments.sim.truth import Truth
 
 Summary = dict[str, float | None]
@@ -22,13 +24,15 @@ class Rows:
     sigma_nt: Floats
     states: list[State]
     truth: Truth
+    intervals: Sequence[Interval] = ()
+    """The whole of each `field` reading; samples have none"""
 
 
 class Tally:
     """The validity and the errors of one stream of rows."""
 
     def __init__(self, start_s: float) -> None:
-        self.rows = 0
+        self.rows = self.estimated = 0
         self._start_s = start_s
         self._lock_time_s: float | None = None
         self._valid = 0
@@ -38,6 +42,7 @@ class Tally:
         valid = np.isfinite(rows.field_nt)
         errors_nt = (rows.field_nt - rows.truth.field_nt)[valid]
         self.rows += len(valid)
+        self.estimated += sum(math.isfinite(each.estimate_nt) for each in rows.intervals)
         self._valid += len(errors_nt)
         if len(errors_nt):
             self._squares_nt2 += float(errors_nt @ errors_nt)
@@ -78,6 +83,9 @@ class Score:
             "relocks": self._relocks,
         }
         if with_fields:
-            figures = self.fields.figures() | {"readings": self.fields.rows}
+            figures = self.fields.figures() | {
+                "estimated_fraction": self.fields.estimated / max(self.fields.rows, 1),
+                "readings": self.fields.rows,
+            }
             summary |= {f"field_{key}": value for key, value in figures.items()}
         return summary

@@ -32,10 +32,10 @@ _MOST_DAMAGED = 0.05
 _SURVEY_MARK = re.compile(r"\W*(?:line|tie)\W+[\w.]+\W*", re.IGNORECASE)
 
 
-def read_log(text: Text, layout: Layout) -> Series:
-    """Read the time and every known column, and say which columns are not used."""
+def read_log(text: Text, layout: Layout, also: tuple[str, ...] = ()) -> Series:
+    """Read the time, every known column and those in `also`, and say which are not used."""
     keys = [heading.key for heading in layout.headings]
-    optional = [keys.index(name) for name in _OPTIONAL if name in keys]
+    optional = [keys.index(name) for name in _OPTIONAL + also if name in keys]
     value_at, flag_at = [*layout.field.at, *optional, *layout.time.counter], layout.flag
     sensor_at = [at for at, key in enumerate(keys) if key in ("sensor_id", "sensorid", "sensor")]
     origin_at = [keys.index("simulated")] if "simulated" in keys else []

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from bellbloom.analysis.noise import sources
+from bellbloom.services.messages import Kind
 from bellbloom.storage.archive.timeline import Timeline
+from support.storage.archives import EPOCH, writing
 from support.storage.observatory import add_run, bellbloom
 
 
@@ -48,6 +50,44 @@ def test_a_table_that_was_never_filtered_is_not_corrected(tmp_path, shape):
     if shape is white:
         assert result["floor_pt_rthz"] == pytest.approx(1 / np.sqrt(5), rel=0.05)
         assert result["adev_pt"][0] == pytest.approx(1, rel=0.05)
+
+
+def test_estimates_give_the_noise_without_the_corrections_to_the_zero(tmp_path):
+    time_s = np.arange(3000) / 10
+    adjustments_nt = np.random.default_rng(1).normal(0, 0.1, 3000).cumsum()
+    withheld = {"field_nt": None, "sigma_nt": None, "valid": False, "state": "locked"}
+    withheld |= {"noise_nt": 1e-3, "offset_sigma_nt": 2.0, "reason": "offset"}
+    with writing(tmp_path) as (writer, encoder):
+        for at_s, field_nt, adjustment_nt in np.c_[time_s, white(time_s), adjustments_nt].tolist():
+            values = {"estimate_nt": field_nt + adjustment_nt, "adjustment_nt": adjustment_nt}
+            writer.write([encoder.encode(Kind.FIELD, {"time": EPOCH + at_s} | withheld | values)])
+    bellbloom("export", tmp_path, "--out", tmp_path / "export.csv")
+    for source in tmp_path, tmp_path / "export.csv":
+        assert "it has 0 valid readings" in bellbloom("noise", source).stderr
+        result = noise(source, "--estimates")
+        assert (result["readings"], result["estimates"]) == (3000, True)
+        assert result["adev_pt"][0] == pytest.approx(1, rel=0.05)
+        assert "estimate_nt less adjustment_nt" in result["notes"]
+
+
+def test_estimates_are_those_of_simulate_in_its_table_and_its_archive(tmp_path):
+    options = "--duration=4", "--rate=50", "--archive", tmp_path, "--out", tmp_path / "run.csv"
+    bellbloom("simulate", *options, "--set=lock.max_sigma_nt=0.001", "--set=sim.atoms=rb87")
+    stored, table = (noise(source, "--estimates") for source in (tmp_path, tmp_path / "run.csv"))
+    assert table["readings"] == stored["readings"] > 80
+    assert table["adev_pt"] == pytest.approx(stored["adev_pt"], rel=0.02)
+
+
+def test_a_source_without_estimates_says_so(tmp_path):
+    add_run(tmp_path, 0, 30, white)
+    (tmp_path / "log.csv").write_text("time_s,field_nt\n0,50000\n1,50000\n")
+    for arguments, words in (
+        ([tmp_path], "it has 0 estimates"),
+        ([tmp_path / "log.csv"], "no column estimate_nt; leave out --estimates"),
+        ([tmp_path, "--samples"], "samples have none"),
+    ):
+        result = bellbloom("noise", "--estimates", *arguments)
+        assert (result.exit_code, words in result.stderr) == (2, True)
 
 
 def test_a_part_is_chosen_alike_in_an_archive_and_its_export(tmp_path):

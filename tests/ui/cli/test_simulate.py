@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from bellbloom.analysis.simulation.csv_file import _decimal
+from bellbloom.analysis.simulation.csv_file import _decimal, _signed
 from bellbloom.analysis.simulation.fields import through_window
 from bellbloom.ui.cli.main import app
 
@@ -49,6 +49,27 @@ def test_numbers_are_written_as_python_writes_them():
         assert written == [f"{value:.{places}f}" for value in values]
 
 
+def test_signed_numbers_are_written_and_unknown_ones_left_empty():
+    values = np.array([-12.5, -1e-6, -1e-9, -0.0, 0.25, 48_000, np.nan, np.inf, 1e300])
+    written = [bytes(row[row != 0]).decode() for row in _signed(values, 6)]
+    assert written[:4] == ["-12.500000", "-0.000001", "0.000000", "0.000000"]
+    assert written[4:] == ["0.250000", "48000.000000", "", "", "100000000000.000000"]
+
+
+def test_readings_that_are_withheld_still_have_their_estimates(tmp_path):
+    options = "--duration=4", "--rate=10", "--set=lock.max_sigma_nt=0.001", "--set=sim.atoms=rb87"
+    summary = json.loads(bellbloom(*options, "--out", tmp_path / "out.csv", "--json").stdout)
+    rows = read(tmp_path / "out.csv")
+    assert [value for key, value in rows[0].items() if key.endswith("_nt")].count("") == 6
+    estimates = [row for row in rows if row["estimate_nt"]]
+    assert summary["field_estimated_fraction"] == len(estimates) / len(rows) > 0.4
+    assert summary["field_valid_fraction"] < 0.1
+    assert all(bool(row["reason"]) == (row["valid"] == "0") for row in rows)
+    for row in estimates:
+        sigma_nt = np.hypot(float(row["noise_nt"]), float(row["offset_sigma_nt"]))
+        assert abs(float(row["estimate_nt"]) - float(row["true_field_nt"])) < 1 + 3 * sigma_nt
+
+
 def test_filtered_rows(ramp, tmp_path):
     bellbloom("--field", ramp, "--duration", 3, "--rate", 10, "--out", tmp_path / "out.csv")
     rows = read(tmp_path / "out.csv")
@@ -56,6 +77,9 @@ def test_filtered_rows(ramp, tmp_path):
     assert (rows[0]["valid"], rows[0]["state"]) == ("0", "acquiring")
     for row in rows[10:]:
         assert float(row["field_nt"]) == pytest.approx(float(row["true_field_nt"]), abs=0.02)
+        assert (row["estimate_nt"], row["reason"]) == (row["field_nt"], "")
+        parts_nt = float(row["noise_nt"]), float(row["offset_sigma_nt"])
+        assert np.hypot(*parts_nt) == pytest.approx(float(row["sigma_nt"]), abs=2e-7)
 
 
 def test_in_a_home_filtered_rows_are_judged_at_their_own_bandwidth(ramp, tmp_path):

@@ -31,6 +31,10 @@ def noise(
     start: StartOption = None,
     end: EndOption = None,
     samples: SamplesOption = False,
+    estimates: Annotated[
+        bool,
+        typer.Option("--estimates", help="Use estimate_nt less adjustment_nt, valid or not."),
+    ] = False,
     credentials: CredentialsOption = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw both curves: .png, .svg or .pdf.")
@@ -49,13 +53,15 @@ def noise(
     from ....storage.clickhouse.server import ServerError
 
     span_s = unix_range(start, end)
+    if samples and estimates:
+        fail("--estimates is for readings, since samples have none; leave out one of the two")
     try:
         if plot:
             require_plot(plot)
-        with _opened(source, sensor, credentials, span_s, samples) as (title, recording):
+        with _opened(source, sensor, credentials, span_s, samples, estimates) as (title, recording):
             result = analyse(recording)
         if plot:
-            plot_noise(result, title, plot)
+            plot_noise(result, f"{title}, from estimates" if estimates else title, plot)
     except NoiseError as error:
         fail(f"{source}: {error}")
     except ServerError as error:
@@ -78,6 +84,7 @@ def _opened(
     credentials: Path | None,
     span_s: tuple[float, float],
     samples: bool,
+    estimates: bool,
 ) -> Iterator[tuple[str, "Recording"]]:
     """Give a title and the recording, while a bar shows how far it has been read."""
     from ....analysis.noise.sources import is_archive, load_store, load_text
@@ -90,7 +97,7 @@ def _opened(
             option = "--sensor" if sensor else "--credentials"
             fail(f"{option} is for a store of readings, and {source} is not one; leave it out")
         with progress_bar("Reading", 1) as advance:
-            yield path.name, load_text(path, *span_s, samples, advance)
+            yield path.name, load_text(path, *span_s, samples, advance, estimates)
         return
     with open_source(source, sensor, credentials) as reader:
         if next(iter((reader.samples if samples else reader.readings)(*span_s)), None) is None:
@@ -98,4 +105,4 @@ def _opened(
             fail(f"there is nothing to analyse: {told}")
         with progress_bar("Reading", 1) as advance:
             title = reader.sensor or path.absolute().name
-            yield title, load_store(reader, *span_s, samples, advance)
+            yield title, load_store(reader, *span_s, samples, advance, estimates)

@@ -83,7 +83,8 @@ def simulate(
                 fail(error)
         if out is not None:
             try:
-                sinks.append(SimulationCsv(stack.enter_context(out.open("wb"))))
+                file = stack.enter_context(out.open("wb"))
+                sinks.append(SimulationCsv(file, readings=rate is not None))
             except OSError as error:
                 fail(f"cannot write {out}: {error.strerror}")
         advance = stack.enter_context(progress_bar("Simulating", duration))
