@@ -26,9 +26,10 @@ _SAME = 1e-3
 class Outcome:
     """How a replay went.
 
-    `difference` says where it first left the recorded path, if it did. `identical` means that no
-    reading differs even in its last bit. `ending` is why the recording ends: `stopped`, `failed`,
-    `full`, `abandoned` or `cut`. `error` is what ended the replayed controller, if anything did.
+    `difference` says where it first left the recorded path, if it did, and also where the commands
+    part if that is later. `identical` means that no reading differs even in its last bit. `ending`
+    is why the recording ends: `stopped`, `failed`, `full`, `abandoned` or `cut`. `error` is what
+    ended the replayed controller, if anything did.
     """
 
     difference: str | None
@@ -64,8 +65,9 @@ async def replay(
         session = _Session(entries, settings, listener)
         error = await session.run()
     player, difference = session.player, session.difference
-    if not difference and player.departure:
-        difference = f"at {session.elapsed_s:.3f} s {player.departure}"
+    if player.departure:
+        parting = f"at {session.elapsed_s:.3f} s {player.departure}"
+        difference = f"{difference}; then {parting}" if difference else parting
     if not difference and player.expected:
         difference = f"at {session.elapsed_s:.3f} s it does not report {player.expected[0][0]}"
     if not difference and ending in ("stopped", "failed") and bool(error) != (ending == "failed"):
