@@ -1,6 +1,7 @@
 """The cases behind one row of a table, which run in a pool and may crash one by one."""
 
 import sys
+import time
 import traceback
 
 import numpy as np
@@ -37,9 +38,10 @@ class Cases:
 
 
 def _attempt(trial, *arguments):
-    """Return a trial's figures, or the text of its error."""
+    """Return a trial's figures with the processor time that it took, or the text of its error."""
+    before_s = time.process_time()
     try:
-        return trial(*arguments)
+        return trial(*arguments) | {"cost_s": time.process_time() - before_s}
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         return f"{error!r} at {place.filename}:{place.lineno}"

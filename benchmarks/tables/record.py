@@ -156,7 +156,8 @@ def random_worlds(options):
             f"{len(cases) - len(cases.figures)}, {share('valid_within', 'valid')}, with misses in "
             f"{beyond} worlds; {share('estimated_within', 'estimated')} of estimates. "
             f"{np.isfinite(cases['lock_s']).sum()} locked; from the lock, "
-            f"{share('valid', 'locked')} valid and {share('estimated', 'locked')} estimated"
+            f"{share('valid', 'locked')} valid and {share('estimated', 'locked')} estimated; "
+            f"of all readings, {share('valid', 'readings')} and {share('estimated', 'readings')}"
         )
 
     seeds = range(options.shift, options.shift + options.worlds)
