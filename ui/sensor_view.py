@@ -59,13 +59,13 @@ def is_estimate(body: Body | None) -> bool:
 
 def describe_estimate(body: Body) -> str:
     """Give an estimate in a form that no valid reading has."""
-    return f"~{body['estimate_nt']:.3f} nT, {describe_doubt(body)}"
+    return ", ".join(estimate_parts(body))
 
 
-def describe_doubt(body: Body) -> str:
-    """Say why an estimate is not valid, and how well its offset is known."""
+def estimate_parts(body: Body) -> tuple[str, str, str]:
+    """Give an estimate's value, why it is not valid, and how well its offset is known."""
     offset = _figure(body.get("offset_sigma_nt"), ".3f")
-    return f"not valid{_why(body)}, offset ±{offset} nT"
+    return f"~{body['estimate_nt']:.3f} nT", f"not valid{_why(body)}", f"offset ±{offset} nT"
 
 
 def _why(body: Body) -> str:

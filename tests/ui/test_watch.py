@@ -68,9 +68,14 @@ def test_an_estimate_is_shown_as_such_while_it_is_live():
     hear(fleet, "status")
     hear(fleet, "field", **withheld, estimate_nt=5000.25, offset_sigma_nt=1.5, reason="[b]\x1b")
     for fresh, late in zip(views(fleet, 1), views(fleet, 60), strict=True):
-        for words in "stimate", "~5000.250 nT", "not valid ([b] ), offset ±1.500 nT":
+        for words in "stimate", "~5000.250 nT", "not valid ([b] )", "offset ±1.500 nT":
             assert words in fresh
         assert "~5000" not in late
+    for number in range(30):
+        hear(fleet, "status", sensor=f"s{number}")
+        hear(fleet, "field", sensor=f"s{number}", **withheld, estimate_nt=1.0)
+    _, table, _ = views(fleet, 1, height=24)
+    assert (table.count("\n") < 24, "22 not shown" in table) == (True, True)
 
 
 def test_forwarded_readings_and_a_late_will_do_not_hide_the_present():

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from itertools import accumulate
 
 from rich.console import Group, RenderableType
 from rich.panel import Panel
@@ -16,9 +17,10 @@ from ..sensor_view import (
     STALE_S,
     Body,
     colour,
-    describe_doubt,
+    describe_estimate,
     describe_event,
     describe_field,
+    estimate_parts,
     is_estimate,
     printable,
     span,
@@ -43,7 +45,11 @@ def render_all(fleet: Fleet, broker: str, now_s: float, height: int) -> Renderab
     """Draw a row for each sensor or, where they do not fit, for those that need attention first."""
     sensors = sorted(fleet.sensors.values(), key=lambda sensor: sensor.name)
     room = max(1, height - _OTHER_LINES + (not fleet.trouble))
-    shown = sorted(sensors, key=lambda s: s.state(now_s) == "locked" and not s.status.alarms)[:room]
+    ranked = sorted(sensors, key=lambda sensor: _is_sound(sensor, now_s))
+    # An estimate takes a second line, since 80 columns cannot hold all that must go with it.
+    ends = accumulate(2 if _estimate(sensor, now_s) else 1 for sensor in ranked)
+    used = [end for end in ends if end <= room]
+    shown = ranked[: len(used)]
     table = Table(
         Column("Sensor", no_wrap=True, max_width=20),
         Column("State", no_wrap=True, width=11),
@@ -56,19 +62,20 @@ def render_all(fleet: Fleet, broker: str, now_s: float, height: int) -> Renderab
     )
     for sensor in sorted(shown, key=lambda sensor: sensor.name):
         state = sensor.state(now_s)
-        table.add_row(
-            Text(sensor.name),
-            Text(printable(state), colour(state)),
-            Text(_field(sensor, now_s), ESTIMATE_STYLE if _estimate(sensor, now_s) else ""),
-            Text(_notes(sensor, now_s), "red" if sensor.status.alarms else "dim"),
-        )
+        field = Text(_field(sensor, now_s))
+        notes = Text(_notes(sensor, now_s), "red" if sensor.status.alarms else "dim")
+        if estimate := _estimate(sensor, now_s):
+            value, verdict, offset = estimate_parts(estimate)
+            field = Text(f"estimate {value}\n{offset}", ESTIMATE_STYLE)
+            notes = Text.assemble((verdict, ESTIMATE_STYLE), "\n", notes)
+        table.add_row(Text(sensor.name), Text(printable(state), colour(state)), field, notes)
     counts = Counter(printable(sensor.state(now_s), 12) for sensor in sensors)
     summary = [f"{count} {state}" for state, count in counts.most_common(8)] or ["no sensors yet"]
-    summary += [f"{len(sensors) - room} not shown"] * (len(sensors) > room)
+    summary += [f"{len(sensors) - len(shown)} not shown"] * (len(sensors) > len(shown))
     summary += [f"unreadable messages: {fleet.ignored}"] * (fleet.ignored > 0)
     lines = [Text(", ".join(summary), "bold")]
     lines += [Text(printable(fleet.trouble), "red")] if fleet.trouble else []
-    for event in fleet.latest_events(min(_EVENT_LINES, room - len(shown))):
+    for event in fleet.latest_events(min(_EVENT_LINES, room - max(used, default=0))):
         when = utc(event["time"], "%H:%M:%S")
         lines.append(Text(f"{when} {event['sensor']} {describe_event(event)}", "dim"))
     for line in lines:
@@ -109,11 +116,17 @@ class Lines:
                 yield f"{name} {', '.join(filter(None, parts))}"
 
 
+def _is_sound(sensor: Sensor, now_s: float) -> bool:
+    return sensor.state(now_s) == "locked" and not (
+        sensor.status.alarms or _estimate(sensor, now_s)
+    )
+
+
 def _field(sensor: Sensor, now_s: float) -> str:
     if sensor.reading is None or sensor.state(now_s) in (STALE, OFFLINE):
         return ""
     if estimate := _estimate(sensor, now_s):
-        return f"estimate ~{estimate['estimate_nt']:.3f} nT"
+        return f"estimate {describe_estimate(estimate)}"
     return describe_field(vars(sensor.reading))
 
 
@@ -131,8 +144,6 @@ def _notes(sensor: Sensor, now_s: float) -> str:
     if state == STALE:
         return printable(f"silent for {span(now_s - sensor.heard_s)}, was {status.state}")
     notes = [f"alarm: {alarm}" for alarm in status.alarms] + ["hold"] * bool(status.hold)
-    if estimate := _estimate(sensor, now_s):
-        notes.append(describe_doubt(estimate))
     if sensor.reading and (age_s := (status.time or 0) - sensor.reading.time) > STALE_S:
         notes.insert(0, f"reading {span(age_s)} old")
     if dropped := sum(status.dropped.values()):
