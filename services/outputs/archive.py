@@ -28,7 +28,7 @@ COMMIT_S = 0.5
 RETRY_S = 2.0
 # A disk that hangs gives no error.
 STALL_S = 10.0
-QUEUE_BYTES = 4_000_000
+QUEUE_BYTES = 6_000_000
 # Forgetting an acknowledgement costs no more than a repeat.
 _ACKNOWLEDGEMENTS = 20_000
 _LAST_ACKNOWLEDGEMENTS_S = 1.0
