@@ -49,6 +49,7 @@ class Writer:
         self._waiting: deque[bytes] = deque()
         self._put_bytes = self._taken_bytes = 0
         self._ending = ""
+        self._full = False
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="recording", daemon=True)
         try:
@@ -81,7 +82,7 @@ class Writer:
         early = not self.accepting
         self._end(ending)
         self._thread.join(_CLOSE_S)
-        if early:  # The first warning may be hours old.
+        if early or self._full:  # The first warning may be hours old.
             _log.warning("the recording %s holds only the start of this run", self._path)
 
     def _end(self, ending: str) -> None:
@@ -115,6 +116,7 @@ class Writer:
                         self._path,
                         self._max_bytes / 1e6,
                     )
+                    self._full = True
                     return "full"
                 file.write(frame)
             file.flush()
