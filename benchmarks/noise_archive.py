@@ -21,6 +21,10 @@ FLOOR_PT_RTHZ = 1.0
 MOST_MB = 300
 MOST_ERROR = 0.25
 HOUR = 3600 * RATE_HZ
+INSERT = (
+    "INSERT INTO readings (run, seq, time, field_nt, sigma_nt, state, crc) "
+    "VALUES (?, ?, ?, ?, ?, ?, ?)"
+)
 
 
 def swings_nt(time_s):
@@ -41,7 +45,7 @@ def write_archive(path, hours):
             columns = (seq + 1).tolist(), (START_S + seq / RATE_HZ).tolist(), field_nt.tolist()
             rows = (sealed((1, *row, 0.01, 1)) for row in zip(*columns, strict=True))
             with db:
-                db.executemany("INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+                db.executemany(INSERT, rows)
 
 
 def noise(*arguments):

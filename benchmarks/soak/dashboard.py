@@ -21,6 +21,10 @@ from support.service.browser import bellbloom, browser_page
 from support.storage.archives import EPOCH, record
 
 DAYS, A_DAY = 31, 864_000
+INSERT = (
+    "INSERT INTO readings (run, seq, time, field_nt, sigma_nt, state, crc) "
+    "VALUES (?, ?, ?, ?, ?, ?, ?)"
+)
 
 
 def make_month(folder):
@@ -34,7 +38,7 @@ def make_month(folder):
             columns = zip(seq.tolist(), (EPOCH + seq / 10).tolist(), field_nt.tolist(), strict=True)
             with db:
                 rows = (sealed((1, *row, 0.01, 1)) for row in columns)
-                db.executemany("INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+                db.executemany(INSERT, rows)
 
 
 def main(folder):
