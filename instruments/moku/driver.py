@@ -89,8 +89,7 @@ class MokuInstrument:
     async def widen(self, factor: int) -> None:
         factor = min(max(factor, 1), MAX_WIDENING)
         if factor != self._factor and "corner_hz" not in self._settings.lockin.model_fields_set:
-            await self._layout.widen(factor)
-            self._factor = factor
+            self._factor = factor if await self._layout.widen(factor) else self._factor
 
     def _new_layout(self) -> LockInLayout | ScopeLayout:
         kind = LockInLayout if self._settings.moku.layout == "lockin" else ScopeLayout

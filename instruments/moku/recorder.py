@@ -23,7 +23,8 @@ _LEAD_HEADROOM = 1.5
 # The share of its most points that a frame usually has, and that it is promised to have.
 _USUAL_FILL, _LEAST_FILL = 0.9, 0.48
 _TRIES = 4
-_MAX_FAULTS = 2
+# After so many ring-downs in a row have hung the device, it is not asked for one for a time.
+_MAX_FAULTS, _RESPITE_S = 2, 600.0
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class Recorder:
     def __init__(self, settings: MokuSettings) -> None:
         self._catcher = Catcher(settings)
         self._fill = _USUAL_FILL
-        self._faults = 0
+        self._faults, self._retry_s = 0, 0.0
 
     async def pulse(self, scope: Scope, pulse: Pulse) -> Trace:
         """Record one pulse of a slow train, as this generator has no single shot."""
@@ -66,12 +67,12 @@ class Recorder:
         """End the drive, and return what followed, or no samples if the device did not catch it."""
         trace = None
         # A device that hangs on this request would otherwise be asked after every reconnection.
-        if drive.duty and self._faults < _MAX_FAULTS:
+        if drive.duty and (self._faults < _MAX_FAULTS or time.monotonic() > self._retry_s):
             try:
                 trace = await self._ring_down(scope, pulse, drive)
             except InstrumentError as error:
                 if unanswered(error):
-                    self._faults += 1
+                    self._faults, self._retry_s = self._faults + 1, time.monotonic() + _RESPITE_S
                     raise
                 log.info("the Moku refuses a ring-down: %s", error)
             self._faults = 0

@@ -86,17 +86,18 @@ class LockInLayout:
             await asyncio.sleep(self._settings.pll_settle_s)
         self._pll_hz = drive.pwm_hz
 
-    async def widen(self, factor: int) -> None:
-        """Raise the filter's corner, and wait until the old one has left no trace."""
+    async def widen(self, factor: int) -> bool:
+        """Change the filter's corner, let it settle, and return whether the Moku took it."""
         try:
             await self._set_filter(factor * self._base_hz)
         except Refused:
-            return
+            return False
         self._factor = factor
         await asyncio.sleep(self._lowpass.settling_s(_SETTLED))
         self._sieve.commanded(time.monotonic())
         if self._stream is not None:
             self._stream.refilter(self._lowpass, group_size(MAX_WIDENING, factor))
+        return True
 
     async def read(self, drive: Drive, until_s: float) -> Block:
         """Return what has streamed, or else one frame."""

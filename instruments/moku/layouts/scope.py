@@ -70,9 +70,10 @@ class ScopeLayout:
     async def follow(self, drive: Drive) -> None:
         """Nothing has to follow the drive: each frame carries its own reference."""
 
-    async def widen(self, factor: int) -> None:
+    async def widen(self, factor: int) -> bool:
         """Raise the corner of the filter, which starts afresh in every frame."""
         self._lowpass = LowPass(factor * self._base.corner_hz)
+        return True
 
     async def read(self, drive: Drive, until_s: float) -> Block:
         """Record and demodulate one frame."""
