@@ -8,9 +8,7 @@ from .link import Link
 from .lock import Lock
 from .memory import Memory
 from .reports import Listener, StateChange
-from .sensor import Contradicted
 from .states import State
-from .thresholds import HOLD_CONFIRM_S
 
 _FIRST_BACKOFF_S = 0.25
 _MAX_BACKOFF_S = 4.0
@@ -33,14 +31,17 @@ class Controller:
         self, instrument: Instrument, settings: ControlSettings, listener: Listener
     ) -> None:
         self._settings = settings
-        self._link = Link(instrument, settings.pump, listener)
+        self._link = Link(instrument, settings, listener)
         self._lock = Lock(self._link, settings)
-        self._requests: set[Action] = set()
+        self._relock = False
 
     @property
     def memory(self) -> Memory | None:
         """What a later run could `recall`."""
-        return self._lock.calibrator.memory
+        if (last := self._lock.last) is None:
+            return None
+        points = list(self._lock.survey.optimiser.curve.points)
+        return Memory(last.rates.dark_rate, last.rates.pumped_rate, last.rates.pump_v, points)
 
     @property
     def holding(self) -> bool:
@@ -49,17 +50,21 @@ class Controller:
 
     def recall(self, memory: Memory) -> None:
         """Start warm. Call this before `run`."""
-        self._lock.calibrator.recall(memory)
+        self._lock.recalled = memory
 
     def request(self, action: Action) -> None:
-        """Do something at the loop's next turn, or raise ValueError with why not."""
+        """Do something after the next block, or raise ValueError with why not."""
         state = self._link.state
         if action in (Action.HOLD, Action.TRACK):
             self._lock.hold(action == Action.HOLD)
         elif state in (State.ACQUIRING, State.FAULT):
-            raise ValueError(f"cannot {action} while the state is {state}; a new lock does it all")
+            raise ValueError(
+                f"cannot {action} while the state is {state}; every new lock calibrates in full"
+            )
+        elif action == Action.RELOCK:
+            self._relock = True
         else:
-            self._requests.add(action)
+            self._lock.schedule.request(move=action == Action.OPTIMIZE)
 
     async def run(self) -> None:
         """Run until cancelled. However it ends, the pump is switched off."""
@@ -90,24 +95,8 @@ class Controller:
 
     async def _stay_locked(self) -> None:
         """Track and calibrate until a loss of lock is confirmed."""
-        link, lock = self._link, self._lock
-        self._requests.clear()
-        confirm_s = self._settings.lock.confirm_s
-        while lock.tracker.unsound_s < max(confirm_s, HOLD_CONFIRM_S * lock.holding):
-            if Action.RELOCK in self._requests:
-                lock.release("a relock was requested")
+        self._relock = False
+        while await self._lock.step():
+            if self._relock:
+                self._lock.release("a relock was requested")
                 return
-            await lock.turn()
-            if link.state != State.LOCKED or lock.tracker.unsound_s:
-                continue
-            requests, self._requests = (
-                self._requests - {Action.RELOCK},
-                self._requests & {Action.RELOCK},
-            )
-            try:
-                await lock.maintain("request" if requests else None, Action.OPTIMIZE in requests)
-            except Contradicted:
-                link.enter(State.LOST)
-                link.announce("lock_lost", "the cell no longer matches its last calibration")
-                return
-        lock.tracker.declare_lost()

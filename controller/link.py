@@ -10,9 +10,7 @@ from collections.abc import Coroutine
 from dataclasses import replace
 from typing import Any
 
-from ..config.settings import PumpSettings
-from ..dsp.arrays import Flags
-from ..dsp.filters.series import Series
+from ..config.settings import ControlSettings
 from .instrument import Block, Drive, Instrument, Pulse, Trace, Widening, Window
 from .outflow import Outflow
 from .reports import Event, Listener, StateChange
@@ -21,27 +19,35 @@ from .states import TRANSITIONS, State
 # The pump voltage ramps in steps about this far apart.
 _RAMP_STEP_S = 0.02
 _IDLE_DT_S = 0.01
-# A restless field gets this many times the lock-in's bandwidth and sample rate.
+# A fluctuating field gets this many times the lock-in's bandwidth and sample rate.
 WIDE = 4
 _IDLE_BLOCK_S = 0.05
 
 
 class Link:
-    def __init__(self, instrument: Instrument, pump: PumpSettings, listener: Listener) -> None:
+    def __init__(
+        self, instrument: Instrument, settings: ControlSettings, listener: Listener
+    ) -> None:
         self.instrument = instrument
         self.listener = listener
         self.now = instrument.now
         self.state = State.ACQUIRING
         self.drive = Drive(40e3, 0.0, 0.0)
-        self._pump = pump
+        self._pump = settings.pump
         self._pump_moved_s = self._lit_s = -math.inf
         self.wide = False
-        self.outflow = Outflow(self.now(), _IDLE_DT_S, listener)
+        self.outflow = Outflow(self.now(), _IDLE_DT_S, settings.lock.max_sigma_nt, listener)
+        # Up to this time, the samples before the latest ring-down are of the driven spins.
+        self.driven_until_s = -math.inf
+        # Whether the instrument's times have been too uncertain to give the phase of the mains.
+        self.loosely_timed = False
 
     def enter(self, state: State) -> None:
         """Change state."""
         if state == self.state:
             return
+        if state == State.FAULT:
+            self.outflow.release(-math.inf, 1e3)  # No ring-down will check what was kept back.
         if state not in TRANSITIONS[self.state]:
             raise RuntimeError(f"illegal change of state from {self.state} to {state}")
         self.state = state
@@ -57,8 +63,11 @@ class Link:
         await self.idle(self.instrument.open())
 
     async def widen(self, wide: bool) -> None:
-        """Give the lock-in its wide or its first bandwidth, if the instrument offers the choice."""
-        if wide != self.wide and isinstance(self.instrument, Widening):
+        """Give the lock-in its wide or its first bandwidth, if the instrument offers the choice.
+
+        An instrument may refuse in silence, so the wide band is asked for each time it is wanted.
+        """
+        if (wide or self.wide) and isinstance(self.instrument, Widening):
             await self.drain()
             await self.instrument.widen(WIDE if wide else 1)
             self.wide = wide
@@ -78,11 +87,15 @@ class Link:
             replace(pulse, rest_s=rest_s, pump_v=self.drive.pump_v)
         )
         self._lit_s = self.now() - trace.offsets_s.max(initial=0) + trace.width_s
+        self.loosely_timed |= bool(trace.time_sigma_s)
+        if pulse.is_ringdown and len(trace.volts):
+            self.driven_until_s = trace.time_s - 3 * trace.time_sigma_s
         return trace
 
     async def read(self, until_s: float) -> Block:
-        """Return the next block. Its samples are owed to the listener, by `report` or `skip`."""
+        """Return the next block. Its samples are owed to the listener, through `outflow`."""
         block = await self.instrument.read(until_s)
+        self.loosely_timed |= bool(block.time_sigma_s) or not self.instrument.gapless
         self.outflow.expect(block, self.instrument.gapless, self.wide)
         return block
 
@@ -91,10 +104,6 @@ class Link:
         if self.instrument.gapless:
             await self.read(self.now())
             self.skip()
-
-    def report(self, estimates: Series, valid: Flags) -> None:
-        """Report estimates, as readings where they are valid."""
-        self.outflow.report(estimates, valid, self.state, self.drive)
 
     def skip(self, until_s: float | None = None) -> None:
         """Report as invalid the samples up to a time, or else all those received."""

@@ -1,161 +1,197 @@
-"""A lock on the resonance, and the measurements that keep it true."""
+"""A lock on the resonance: the one loop that reads, measures, commits results and changes state."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..config.settings import ControlSettings
-from .calibration.calibrator import Calibrator, contradicts
-from .calibration.dark.anchor import Anchor
-from .calibration.dark.rubidium import correction_hz
-from .calibration.line.circle import Dwell
-from .calibration.report import calibrated
-from .calibration.schedule import ROOM, Schedule
+from .diagnosis import Diagnosis
+from .estimate.observations import NewLine
+from .estimate.sensor_estimate import SensorEstimate
 from .link import Link
+from .measurements.access import Access
+from .measurements.calibration import Goal, Outcome, calibrate
+from .measurements.comparison import NoLine
+from .measurements.reference import NoRingdown, measure_reference
+from .measurements.report import calibrated
+from .measurements.survey import Survey, SweepFailed
+from .memory import Memory
+from .schedule import ROOM, Calibrate, CheckZero, Schedule
 from .sensor import Calibration, Contradicted, Rejected
 from .states import State
-from .tracking.lineshape import Lineshape
 from .tracking.servo import Servo
-from .tracking.tracker import Tracker, resume
-from .tracking.zero import Zero
+from .tracking.tracker import Tracker
 
-_UNANCHORED = (
-    "ring-downs cannot fix the zero of this line, which may be {:.0f} nT off; the instrument does "
-    "not record them, or the field is too restless. To read changes all the same, raise "
-    "lock.max_sigma_nt above that"
-)
+_RETRY_S = 0.05
+# With the frequency held, a field that has left the line is expected to come back.
+_HOLD_CONFIRM_S = 5.0
 
 
 class Lock:
-    """Join tracking and calibration. `tracker` exists from the first `acquire` on."""
+    """`tracker` and `estimate` exist from the first `acquire` on."""
 
     tracker: Tracker
+    estimate: SensorEstimate
 
     def __init__(self, link: Link, settings: ControlSettings) -> None:
-        self._link, self._settings = link, settings
-        self._servo = Servo(settings.servo, settings.sensor.gamma_hz_per_nt)
-        self.calibrator = Calibrator(link, self._servo, settings)
-        self._anchor = Anchor(link, settings)
-        self._schedule = Schedule(settings)
+        gamma_hz_per_nt = settings.sensor.gamma_hz_per_nt
+        self.schedule, self.survey = Schedule(settings), Survey(gamma_hz_per_nt)
+        self.last: Calibration | None = None
+        self.recalled: Memory | None = None
         self.holding = settings.servo.hold
+        self._link, self._settings = link, settings
+        self._servo = Servo(settings.servo, gamma_hz_per_nt)
+        self._diagnosis = Diagnosis(link, gamma_hz_per_nt)
         self._held_hz: float | None = None
 
     def hold(self, holding: bool) -> None:
         """Hold the drive frequency where it is, or let it follow the field again."""
         if holding != self.holding:
-            self.holding = holding
-            self._held_hz = self._link.drive.pwm_hz if self._link.state == State.LOCKED else None
+            self.holding, self._held_hz = holding, None
 
     def release(self, reason: str) -> None:
         """Give the lock up, and with it any held frequency."""
         self._held_hz = None
-        self.tracker.declare_lost(reason)
+        self._lose(reason)
 
     async def acquire(self) -> None:
-        """Find the resonance, and begin to track it."""
-        first = self.calibrator.last is None
-        await self._start(await self.calibrator.acquire())
-        self._begin("acquisition", first)
-        self._link.announce(
-            "lock_acquired", f"resonance at {self.tracker.calibration.pwm_hz:.1f} Hz"
-        )
+        """Find the resonance with no hint of the field, trying until it works."""
+        link, settings, last = self._link, self._settings, self.last
+        move = last is None or settings.calibration.optimize
+        goal, told_s, told = Goal(last, search=True, move=move), -math.inf, ""
+        while True:
+            access = Access(link, settings)
+            try:
+                outcome = await calibrate(access, self.survey, replace(goal, memory=self.recalled))
+                break
+            except Rejected as reason:
+                failures = goal.failures + isinstance(reason, SweepFailed)
+                goal = replace(goal, attempt=goal.attempt + 1, failures=failures)
+                # A new kind of reason is news sooner, but two that alternate must not flood.
+                if link.now() > told_s + (60 if str(reason)[:20] == told else 5):
+                    told_s, told = link.now(), str(reason)[:20]
+                    link.announce("acquisition_failed", reason)
+            await link.instrument.wait(_RETRY_S)
+            await link.drain()
+        line, self.recalled = NewLine(outcome.calibration, link.drive.pwm_hz), None
+        if last is None:
+            limit_hz = settings.lock.max_sigma_nt * settings.sensor.gamma_hz_per_nt
+            self.estimate = SensorEstimate(line, link.now(), limit_hz)
+        self.estimate.restart(line, link.now())
+        await self._commit(outcome, access, "acquisition")
+        link.announce("lock_acquired", f"resonance at {outcome.calibration.pwm_hz:.1f} Hz")
 
-    async def turn(self) -> None:
-        """Read one block."""
-        saturated, self.tracker.hold = self._servo.saturated, self.holding
-        await self.tracker.turn()
+    async def step(self, measure: bool = True) -> bool:
+        """Read one block, and then measure or retune. Return whether the lock still stands."""
+        link, tracker, saturated = self._link, self.tracker, self._servo.saturated
+        tracker.held_hz = self._hold_at(link.drive.pwm_hz)
+        block = await tracker.read()
         if self._servo.saturated and not saturated:
-            self._link.announce(
-                "limit_reached", "the resonance has left servo.min_hz to servo.max_hz"
-            )
+            link.announce("limit_reached", "the resonance has left servo.min_hz to servo.max_hz")
+        if tracker.lost:
+            self._lose(tracker.inversion.amplitude.complaint or "no data")
+        elif link.state == State.LOST and tracker.on_line:
+            link.enter(State.LOCKED)
+            link.announce("lock_regained", "the signal came back")
+        job = None
+        if measure and link.state == State.LOCKED and tracker.on_line:
+            self._diagnosis.assess(tracker, block.lowpass.corner_hz)
+            job = self.schedule.due(link.now(), tracker, self.survey)
+        if isinstance(job, Calibrate):
+            return await self._calibrate(job)
+        await (self._check_zero(job) if job else tracker.steer())
+        if tracker.away_s < max(self._settings.lock.confirm_s, _HOLD_CONFIRM_S * self.holding):
+            return True
+        self._lose(tracker.inversion.amplitude.complaint or "no data")
+        return False
 
-    async def maintain(self, reason: str | None, optimise: bool) -> None:
-        """Calibrate for a reason, or do what is due. Raise `Contradicted` if the lock is void."""
-        link, tracker, anchor = self._link, self.tracker, self._anchor
-        if reason is None and anchor.due(tracker):
-            await anchor.ring_down(tracker)
-            if tracker.calibration.shape and not anchor.helps():
-                doubt_nt = (
-                    tracker.zero.at(link.drive.pwm_hz)[1] / self._settings.sensor.gamma_hz_per_nt
-                )
-                if doubt_nt > self._settings.lock.max_sigma_nt:
-                    link.announce("limit_reached", _UNANCHORED.format(math.ceil(doubt_nt)))
-            return
-        suits = self.calibrator.survey.suits(tracker.meter.room, tracker.calibration)
-        reason = reason or self._schedule.reason(
-            link.now(), tracker, link.drive.pwm_hz, suits, anchor.helps()
-        )
-        if reason is None:
-            return
+    async def _check_zero(self, job: CheckZero) -> None:
+        link, tracker, began_s, seen = self._link, self.tracker, self._link.now(), None
+        access, without = Access(link, self._settings, tracker), self.schedule.without_ringdowns
         try:
-            in_pieces = await self._calibrate(reason, optimise)
+            result = seen = await measure_reference(access, tracker, job.from_pulse)
+            self.estimate.absorb_reference(seen)
+        except Rejected as why:
+            result = why
+        if not job.from_pulse:
+            self._diagnosis.note(result)
+        failed = isinstance(result, NoRingdown | NoLine)
+        self.schedule.checked(job, (began_s, max(began_s, tracker.resumed_s)), seen, failed)
+        if self.schedule.without_ringdowns and not without:
+            link.announce("limit_reached", f"ring-downs fail, so eFIDs give the zero: {result}")
+
+    async def _calibrate(self, job: Calibrate) -> bool:
+        """Calibrate, and return whether the lock still stands."""
+        link, tracker, estimate = self._link, self.tracker, self.estimate
+        old, pwm_hz, (delay_s, sigma_s) = estimate.calibration, link.drive.pwm_hz, estimate.delay
+        last = replace(old, delay_s=delay_s, delay_sigma_s=sigma_s)
+        goal = Goal(last, False, job.reason == ROOM, job.move, job.may_move, estimate.gain)
+        access, self.survey.room = Access(link, self._settings, tracker), tracker.meter.room
+        if job.at_once:
+            access.take_over()
+        try:
+            outcome = await calibrate(access, self.survey, replace(goal, failures=job.failures))
         except Rejected as why:
             link.announce("calibration_rejected", why)
             if isinstance(why, Contradicted):
-                raise
-            self._schedule.failed(link.now())
-            if link.state == State.CALIBRATING:
-                await link.widen(tracker.calibration.sharp)
-                await tracker.take_up(self._drive_hz(tracker.calibration))
+                self._lose("the cell no longer matches its last calibration")
+                return False
+            self.schedule.calibration_failed(link.now())
+            if not access.tracker:
+                await link.widen(old.wideband)
+                await tracker.resume(pwm_hz)
+                link.enter(State.LOCKED)
+            return True
+        estimate.absorb_line(self._new_line(outcome, bool(access.tracker)), link.now())
+        await self._commit(outcome, access, job.reason)
+        return True
+
+    def _new_line(self, outcome: Outcome, unbroken: bool) -> NewLine:
+        """Return a calibration with its step from the old one, as its last dwell shows that."""
+        old, new, dwell = self.estimate.calibration, outcome.calibration, outcome.centre
+        same = len({(line.duty, line.rates.pump_v, line.wideband) for line in (old, new)}) == 1
+        if same:
+            before_hz = dwell.larmor_hz(old, self.estimate.advance(self._link.now(), dwell.pwm_hz))
         else:
-            self._begin(reason, in_pieces)
+            before_hz = np.array([self._servo.predict(time_s) for time_s in dwell.times_s])
+        steps_hz = dwell.larmor_hz(new) - before_hz
+        if not (known := np.isfinite(steps_hz)).any():
+            return NewLine(new, dwell.pwm_hz)
+        if not unbroken:
+            self.estimate.absorb_step(math.inf)
+        weights = np.hanning(len(known) + 2)[1:-1][known]
+        step_hz, mean_hz = np.average([steps_hz[known], before_hz[known]], 1, weights).tolist()
+        return NewLine(new, dwell.pwm_hz, step_hz, mean_hz - dwell.pwm_hz, not same)
 
-    async def _calibrate(self, reason: str, optimise: bool) -> bool:
-        """Calibrate, and return whether the sensor and the field let that be done in pieces."""
-        tracker, calibrator, cell = self.tracker, self.calibrator, None
-        move = optimise or (reason == ROOM and self._settings.calibration.optimize)
-        if not (move or tracker.racing or self._schedule.pressing(self._link.now(), reason)):
-            rates, dark, move = await calibrator.check_cell(tracker)
-            if not (move or contradicts(rates, tracker)):
-                new, sweep = await calibrator.renew(tracker, rates, dark)
-                self._adopt(new, sweep.dwells[-1])
-                return True
-            cell = rates, dark
-        self._link.enter(State.CALIBRATING)
-        await self._start(await calibrator.remeasure(tracker, cell, move, reason == ROOM))
-        return False
+    async def _commit(self, outcome: Outcome, access: Access, reason: str) -> None:
+        """Read on with a new calibration, which the estimate has taken."""
+        link, new = self._link, outcome.calibration
+        self.last, self.survey = new, outcome.survey
+        if access.tracker:
+            self.tracker.inversion.adopt(new, link.drive.pwm_hz)
+        else:
+            self._servo.reset(*access.field)
+            self.tracker = Tracker(
+                link, self._servo, self.estimate, self._settings, self.survey.room
+            )
+            pwm_hz = self._servo.predict(link.now())
+            if abs(link.drive.pwm_hz - pwm_hz) < new.width_hz / 2:
+                pwm_hz = link.drive.pwm_hz  # A sweep ends on resonance, which saves a command.
+            self.tracker.held_hz = self._hold_at(pwm_hz) or pwm_hz
+            await self.tracker.resume(pwm_hz)
+            link.enter(State.LOCKED)
+            self._diagnosis.locked()
+        self.schedule.calibrated(link.now(), outcome.move_undone)
+        link.listener(calibrated(link.now(), reason, new, self._settings.sensor))
 
-    def _adopt(self, new: Calibration, last: Dwell) -> None:
-        """Change to a calibration of the same operating point, and keep what ring-downs found."""
-        tracker, pwm_hz = self.tracker, self._link.drive.pwm_hz
-        estimator, old = tracker.estimator, tracker.calibration
-        detunings_hz = [
-            Lineshape(one, last.pwm_hz).invert(*last.oriented(one.width, one.mirrored)).detuning_hz
-            for one in (old, new)
-        ]
-        leverage = 1 + (detunings_hz[0] / old.width_hz) ** 2
-        step_hz = float(
-            np.nanmean(detunings_hz[1] - estimator.drift.correct(detunings_hz[0], leverage))
-        )
-        zero = Zero(new, correction_hz(new, self._settings.sensor))
-        zero.inherit(tracker.zero, pwm_hz, step_hz, estimator.drift.resonant_hz)
-        tracker.zero = zero
-        estimator.adopt(new, pwm_hz)
-        estimator.history.shift(step_hz)
+    def _hold_at(self, pwm_hz: float) -> float | None:
+        """Return the frequency that is held, which is this one unless another already is."""
+        self._held_hz = (self._held_hz or pwm_hz) if self.holding else None
+        return self._held_hz
 
-    async def _start(self, calibration: Calibration) -> None:
-        link, settings = self._link, self._settings
-        await resume(link, calibration, self._drive_hz(calibration))
-        link.enter(State.LOCKED)
-        zero = Zero(calibration, correction_hz(calibration, settings.sensor))
-        self.tracker = Tracker(
-            link, self._servo, settings, calibration, zero, self.calibrator.survey.room
-        )
-        self.tracker.hold = self.holding
-
-    def _drive_hz(self, calibration: Calibration) -> float:
-        link = self._link
-        pwm_hz = self._servo.predict(link.now())
-        if link.drive.duty and abs(link.drive.pwm_hz - pwm_hz) < calibration.width_hz / 2:
-            pwm_hz = link.drive.pwm_hz  # A sweep ends on resonance, which saves a command.
-        if self.holding:
-            pwm_hz = self._held_hz = self._held_hz or pwm_hz
-        return pwm_hz
-
-    def _begin(self, reason: str, check: bool) -> None:
-        link = self._link
-        self._schedule.succeeded(link.now())
-        self._anchor.renew(self.tracker, check)
-        link.listener(
-            calibrated(link.now(), reason, self.tracker.calibration, self._settings.sensor)
-        )
+    def _lose(self, reason: str) -> None:
+        self.tracker.release()
+        if self._link.state != State.LOST:
+            self._link.enter(State.LOST)
+            self._link.announce("lock_lost", reason)

@@ -1,14 +1,14 @@
-"""Report every lock-in sample exactly once, at a rate that does not change under a consumer."""
+"""Judge and report every lock-in sample exactly once, at a rate that consumers see as constant."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ..dsp.arrays import Flags
-from ..dsp.filters.series import BIAS, FIELD, NOISE, RIPPLE, Series
+from ..dsp.filters.judge import judge
+from ..dsp.filters.series import Series
 from .instrument import Block, Drive
-from .reports import Conditions, Listener, Readings
+from .reports import Conditions, Listener, Readings, why_missing
 from .states import State
 
 # A stream that has lost more than this leaves a gap, and not a flood of invalid samples.
@@ -18,15 +18,18 @@ _LONGEST_FILL_S = 2.0
 class Outflow:
     """Keep the account of samples received and reported. Those of a widened lock-in are thinned."""
 
-    def __init__(self, now_s: float, dt_s: float, listener: Listener) -> None:
+    def __init__(self, now_s: float, dt_s: float, max_sigma_nt: float, listener: Listener) -> None:
         self.conditions: Conditions | None = None
-        self._listener = listener
+        # The time of the latest valid sample.
+        self.valid_s = -math.inf
+        self._listener, self._max_sigma_nt = listener, max_sigma_nt
         self._dt_s = self._published_dt_s = dt_s
         self._reported_s, self._received_s = now_s, -math.inf
         self._due_s = now_s
-        self._snapshot = False
+        self._snapshot = self._paused = False
         self._signal_v = 0.0
         self._unsent: list[Series] = []
+        self._held: list[tuple[Series, State, Drive]] | None = None
 
     def expect(self, block: Block, gapless: bool, wide: bool) -> None:
         """Note a block whose samples are now owed."""
@@ -51,48 +54,63 @@ class Outflow:
         self._received_s, self._signal_v = -math.inf, 0.0
         self._snapshot, self.conditions = False, None
 
-    def report(self, estimates: Series, valid: Flags, state: State, drive: Drive) -> None:
+    def report(self, estimates: Series, state: State, drive: Drive) -> None:
         """Report estimates. The edge of a snapshot yields none, which is a gap and not a fault."""
         if not self._snapshot:
-            self.skip(estimates.time_s, state, drive)
+            # The samples that the equaliser needs before its first output belong to a pause.
+            self.skip(estimates.time_s, State.CALIBRATING if self._paused else state, drive)
         first = max(0, math.ceil((self._reported_s - estimates.time_s) / self._dt_s - 0.01))
-        if first >= len(estimates):
-            return
-        if first or self._snapshot:
-            time_s, rows = estimates.time_s + first * self._dt_s, estimates.rows[:, first:]
-            estimates = replace(estimates, time_s=time_s, rows=rows, snapshot=self._snapshot)
-        self._emit(estimates, valid[first:], state, drive)
+        if first < len(estimates):
+            self._queue(estimates[first:] if first else estimates, state, drive)
 
     def skip(self, until_s: float | None, state: State, drive: Drive) -> None:
         """Report as invalid the samples up to a time, or else all those received."""
         until_s = self._received_s if until_s is None else until_s
         if until_s - self._reported_s > 0.99 * self._dt_s:
             count = math.floor((until_s - self._reported_s) / self._dt_s + 0.01)
-            # A snapshot that was taken for another purpose says nothing against its neighbours.
-            unknown = np.full(
-                (4, count * (not self._snapshot or state != State.CALIBRATING)), np.nan
-            )
-            time_s = until_s - count * self._dt_s
-            series = Series(time_s, self._dt_s, unknown, self._dt_s, self._snapshot)
-            self._emit(series, np.zeros(count, bool), state, drive)
+            reason = why_missing(state)
+            unknown = Series.unknown(until_s - count * self._dt_s, self._dt_s, count, reason)
+            self._queue(unknown, state, drive)
 
-    def _emit(self, series: Series, valid: Flags, state: State, drive: Drive) -> None:
-        self._reported_s = series.time_s + len(valid) * series.dt_s
+    def hold(self) -> None:
+        """Keep samples back from now on, since their uncertainty is about to be known better."""
+        self._held = self._held or []
+
+    def release(self, from_s: float, offset_nt: float) -> None:
+        """Report what was held. From a time on, the sigma of its offset is at least `offset_nt`."""
+        held, self._held = self._held or [], None
+        for series, state, drive in held:
+            if series.end_s > from_s:
+                least_nt = offset_nt * (series.times_s >= from_s)
+                series = replace(series, offset_nt=np.maximum(series.offset_nt, least_nt))
+            self._emit(series, state, drive)
+
+    def _queue(self, series: Series, state: State, drive: Drive) -> None:
+        self._reported_s, self._paused = series.end_s, state == State.CALIBRATING
+        series = replace(series, snapshot=True) if self._snapshot else series
+        if self._held is None:
+            self._emit(series, state, drive)
+        else:
+            self._held.append((series, state, drive))
+
+    def _emit(self, series: Series, state: State, drive: Drive) -> None:
         self._unsent.append(series)
         every = max(1, round(self._published_dt_s / series.dt_s))
         first = round((self._due_s - series.time_s) / series.dt_s) if every > 1 else 0
-        first = first if first >= 0 else first % every
-        valid = valid[first::every]
-        if not len(valid):
+        shown = series[first if first >= 0 else first % every :: every] if every > 1 else series
+        if not len(shown):
             return
-        time_s, dt_s = series.time_s + first * series.dt_s, every * series.dt_s
-        rows = series.rows[:, first::every] if len(series) else np.full((4, len(valid)), np.nan)
-        if not valid.all():
-            rows = np.where(valid, rows, np.nan)
-        bias_nt = np.hypot(rows[BIAS], rows[RIPPLE])
-        if series.jitter_nt:
-            bias_nt = np.hypot(bias_nt, series.jitter_nt)
-        values = rows[FIELD], rows[NOISE], bias_nt
+        fast_nt = np.hypot(shown.ripple_nt, shown.jitter_nt)
+        noise_nt = np.hypot(shown.noise_nt, fast_nt)
+        invalid = judge(
+            shown.missing, noise_nt, shown.offset_nt, shown.floor_nt, self._max_sigma_nt
+        )
+        rows = np.array([shown.field_nt, shown.noise_nt, np.hypot(shown.offset_nt, fast_nt)])
+        rows[:, invalid > 0] = np.nan
+        values = rows[0], rows[1], rows[2]
+        if not invalid.all():
+            self.valid_s = shown.end_s
         context = state, drive, self._signal_v, tuple(self._unsent), self.conditions
-        self._due_s, self._unsent = time_s + len(valid) * dt_s, []
-        self._listener(Readings(time_s, dt_s, *values, max(series.resolution_s, dt_s), *context))
+        self._due_s, self._unsent = shown.end_s, []
+        resolution_s = max(shown.resolution_s, shown.dt_s)
+        self._listener(Readings(shown.time_s, shown.dt_s, *values, resolution_s, *context))

@@ -1,18 +1,24 @@
 """Everything that the controller tells the world. Times are on the instrument's clock."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from ..dsp.arrays import Flags, Floats
 from ..dsp.efid.thumbnail import Thumbnail
+from ..dsp.filters.judge import Reason
 from ..dsp.filters.series import Series
 from .instrument import Drive
 from .states import State
 
 Limit = Literal["detector", "room", "calibration"]
+
+
+def why_missing(state: State) -> Reason:
+    """Return why a sample that was not read in some state has no estimate."""
+    return {State.CALIBRATING: Reason.PAUSE, State.LOCKED: Reason.GAP}.get(state, Reason.SIGNAL)
 
 
 @dataclass(frozen=True)
@@ -58,8 +64,9 @@ class Readings:
         """The estimates or, if none came with them, the readings themselves."""
         if self.estimates:
             return self.estimates
-        rows = np.array([self.field_nt, self.noise_nt, self.bias_nt, 0 * self.bias_nt])
-        return (Series(self.time_s, self.dt_s, rows, self.resolution_s),)
+        series = Series.of(self.time_s, self.dt_s, self.field_nt, self.noise_nt, self.bias_nt)
+        missing = ~self.valid * why_missing(self.state).value
+        return (replace(series, resolution_s=self.resolution_s, missing=missing),)
 
     @property
     def times_s(self) -> Floats:

@@ -9,6 +9,12 @@ from ..dsp import bloch
 from ..dsp.arrays import Complexes
 from ..dsp.efid.thumbnail import Thumbnail
 from ..dsp.lowpass import LowPass
+from ..dsp.rubidium import Vapour
+
+# A longer pulse pumps against the spins for part of each turn.
+MAX_DUTY = 0.5
+# Of the Larmor frequency. A wider line runs into the resonance at half the frequency.
+WIDEST_LINE = 0.15
 
 
 class Rejected(Exception):
@@ -40,6 +46,8 @@ class Rates:
     light_v: float = 0.0
     # That light in units of Py, and its sigma, if it has shown.
     light: tuple[float, float] | None = None
+    # Whether one line missed the first eFID.
+    two_lines: bool = False
     # How much faster than F = 2 the lower hyperfine level decays, if it has shown.
     excess_decay: float | None = None
     trace: Thumbnail | None = None
@@ -58,7 +66,7 @@ class Dark:
     lowpass: LowPass
     repeats: float
     # The noise is so far above the last bit that a repeated value means a fault.
-    restless: bool
+    dithered: bool
 
     def noise_at(self, lowpass: LowPass) -> float:
         """Return the noise of a sample behind another filter."""
@@ -66,25 +74,35 @@ class Dark:
 
 
 @dataclass(frozen=True)
-class Trend:
-    """The way that the level last drifted (±1), and W0's and the pump's shares in that."""
-
-    direction: float
-    dark: float
-    pump: float
-
-
-@dataclass(frozen=True)
 class Shape:
-    """How a measured line departs from one spin's, as power series in the signal's angle.
+    """How a line departs from one spin's, as power series in the signal's angle, and how surely.
 
     `level` begins at the square, and `detuning`, a relative change, at the first power. Angles
-    count in units of `reach`, the largest that was measured, in radians.
+    count in units of `reach`, the largest that was measured, in radians. The defaults are one spin.
     """
 
-    level: tuple[float, ...]
-    detuning: tuple[float, ...]
-    reach: float
+    level: tuple[float, ...] = ()
+    detuning: tuple[float, ...] = ()
+    reach: float = math.pi / 2
+    scale_error: float = 1e-3
+    """What the inversion leaves, as a share of the detuning."""
+    bend_error: float = 0.0
+    """What it leaves at one half width from resonance, in half widths."""
+    skew: float = 0.0
+    """How far skew and light shift may put the centre from the Larmor frequency, in half widths."""
+    lateness_sigma_s: float = 3e-6
+    """How much more or less the atoms may lag a moving field than their linewidth says."""
+
+    @classmethod
+    def free(cls, reach: float) -> "Shape":
+        """Return the shape from which the fit of a real atom's line begins, and its prior.
+
+        Off resonance the polarisation falls, and the line widens. In density-matrix models the
+        detuning at an angle θ exceeds a Lorentzian's by the share 0.25 θ² to 0.7 θ².
+        """
+        return cls(
+            (0.0,) * 4, (0.0, 0.45 * min(reach, 1.0) ** 2, 0.0, 0.0), reach, 3e-3, 6e-3, 0.06, 20e-6
+        )
 
 
 @dataclass(frozen=True)
@@ -92,9 +110,9 @@ class Calibration:
     """At drive frequency f the lock-in reads its dark offset plus G · (Z + `light` · L).
 
     G is `gain_v` · exp((`gain_slope` − 2πi `delay_s`) (f − `pwm_hz`)). Z is the response of one
-    spin with these rates, bent to `shape` if the cell has one, and L is the pump light's harmonic.
-    A `mirrored` lock-in has the other sign of Y. `noise` is one reading's, in linewidths; the
-    sigmas are in radians, seconds and parts of Γ. A `sharp` equaliser is for a restless field.
+    spin with these rates, bent to `shape`, and L is the pump light's harmonic. A `mirrored` lock-in
+    has the other sign of Y. `noise` is one reading's, in half widths; the sigmas are in radians,
+    seconds and parts of Γ. A `wideband` equaliser follows a field that fluctuates.
     """
 
     rates: Rates
@@ -105,17 +123,16 @@ class Calibration:
     pumped_rate: float
     gain_v: complex
     mirrored: bool
-    sharp: bool = False
+    wideband: bool = False
     delay_s: float = 0.0
     gain_slope: float = 0.0
     light: complex = 0j
-    shape: Shape | None = None
+    shape: Shape = Shape()
     noise: float = 0.0
     phase_sigma: float = math.inf
     delay_sigma_s: float = math.inf
     width_sigma: float = math.inf
-    time_s: float = 0.0
-    trend: Trend | None = None
+    tilt_deg: float = 0.0
 
     @cached_property
     def width(self) -> float:
@@ -125,6 +142,27 @@ class Calibration:
     @cached_property
     def width_hz(self) -> float:
         return self.width / math.tau
+
+    @property
+    def vapour(self) -> Vapour:
+        """The cell as real rubidium, which gives a ring-down's correction."""
+        rates, tilt = self.rates, math.radians(self.tilt_deg)
+        return Vapour(self.pwm_hz, rates.dark_rate, self.width, rates.excess_decay, tilt)
+
+    @property
+    def one_spin(self) -> bool:
+        """Whether the line needed no shape of its own."""
+        return not self.shape.level
+
+    @property
+    def skew_hz(self) -> float:
+        """How far a real atom's line of this width may lie from the Larmor frequency."""
+        return Shape.free(1).skew * self.width_hz + 2 * abs(self.vapour.correction_hz())
+
+    @property
+    def centre_sigma_hz(self) -> float:
+        """The sigma of the line's centre as a measure of the Larmor frequency."""
+        return self.phase_sigma * self.width_hz if self.one_spin else self.skew_hz
 
     @property
     def slope_s(self) -> float:

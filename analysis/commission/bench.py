@@ -1,14 +1,15 @@
 """The controller's parts, wired for single measurements that give up instead of trying for ever."""
 
 import itertools
+from dataclasses import replace
 
 from ...config.settings import ControlSettings
-from ...controller.calibration.dwell import extend, gather, measure_dark
-from ...controller.calibration.pump.optimiser import Optimiser
-from ...controller.calibration.pump.shots import Shots
 from ...controller.instrument import Block, Drive, Instrument
+from ...controller.measurements.access import Access
+from ...controller.measurements.dwell import extend, gather, measure_dark
+from ...controller.measurements.pump.optimiser import Optimiser
+from ...controller.measurements.pump.shots import find_rates, measure_rates
 from ...controller.sensor import Dark, Rates, Rejected
-from ...controller.tracking.servo import Servo
 from ...dsp import bloch, ridge
 from ...dsp.filters.equaliser import Equaliser
 from .loop import AVERAGE_S, Loop
@@ -29,9 +30,7 @@ class Bench:
         self.gamma_hz_per_nt = settings.sensor.gamma_hz_per_nt
         self.loop = Loop(instrument, settings)
         self.link = self.loop.link
-        servo = Servo(settings.servo, self.gamma_hz_per_nt)
-        self.shots = Shots(self.link, servo, settings)
-        self.optimiser = Optimiser(self.link, servo, self.shots, settings.pump)
+        self.optimiser, self._access = Optimiser(), Access(self.link, settings)
 
     def width(self, duty: float) -> float:
         """Return Γ, in rad/s, at the present pump voltage."""
@@ -43,9 +42,9 @@ class Bench:
         for power, width_s in itertools.product(_SURVEY_POWERS, _SURVEY_WIDTHS_S):
             pump_v = power * self.settings.pump.max_v
             try:
-                rough = await self.shots.survey(pump_v, width_s)
+                rough = await find_rates(self._access, pump_v, width_s)
                 pumped_rate = max(rough.pumped_rate, 2 * rough.dark_rate)
-                rates = await self.shots.measure(pump_v, rough.dark_rate, pumped_rate)
+                rates = await measure_rates(self._access, replace(rough, pumped_rate=pumped_rate))
             except Rejected as failure:
                 failures.append(failure)
                 continue
@@ -56,12 +55,16 @@ class Bench:
 
     async def tune(self) -> None:
         """Move to the operating point that the model gives for a quiet room."""
-        self.rates, self.duty = await self.optimiser.tune(self.rates)
+        self.rates, self.duty = await self.optimiser.tune(self._access, self.rates)
 
     async def measure(self) -> Rates:
         """Return fresh rates at the present pump voltage. Their frequency carries the hum."""
-        old = self.rates
-        return await self.shots.measure(old.pump_v, old.dark_rate, old.pumped_rate)
+        return await measure_rates(self._access, self.rates)
+
+    async def measure_at(self, pump_v: float, pumped_rate: float) -> Rates:
+        """Return the rates at another pump voltage, given the W that is expected there."""
+        expected = replace(self.rates, pump_v=pump_v, pumped_rate=pumped_rate)
+        return await measure_rates(self._access, expected)
 
     async def darken(self) -> None:
         """Measure the lock-in's offset."""

@@ -25,7 +25,7 @@ class Departure(NamedTuple):
 
 def departure(found: Calibration) -> Departure | None:
     """Return the departure within a half width, as far as that was swept, or None for one spin."""
-    if found.shape is None:
+    if found.one_spin:
         return None
     angles = np.linspace(-1, 1, 21) * min(0.9, math.pi / 4 / found.shape.reach)
     series = (0.0, *found.shape.detuning), (0.0, 0.0, *found.shape.level)

@@ -11,13 +11,14 @@ from ...config.settings import ControlSettings
 from ...controller.instrument import Instrument
 from ...controller.link import Link
 from ...controller.lock import Lock
+from ...controller.measurements.access import Access
 from ...controller.reports import Event, Readings, Report
-from ...controller.sensor import Calibration, Contradicted, Rejected
+from ...controller.sensor import Calibration, Rejected
 from ...controller.states import State
 from ...dsp.arrays import Floats
 from ...dsp.filters.field import FieldFilter
 from ...dsp.filters.mains import separate
-from ...dsp.filters.series import FIELD, Series
+from ...dsp.filters.series import Series
 
 # Whole periods of both 50 Hz and 60 Hz mains.
 AVERAGE_S = 0.1
@@ -55,7 +56,7 @@ class Loop:
     """A `Lock` and what it reports. `events` holds the latest reason for each kind of event."""
 
     def __init__(self, instrument: Instrument, settings: ControlSettings) -> None:
-        self.link = _Link(instrument, settings.pump, self._listen)
+        self.link = _Link(instrument, settings, self._listen)
         self.lock = Lock(self.link, settings)
         self.events: dict[str, str] = {}
         self._settings = settings
@@ -65,6 +66,11 @@ class Loop:
     @property
     def calibration(self) -> Calibration:
         return self.lock.tracker.calibration
+
+    @property
+    def access(self) -> Access:
+        """The instrument in pauses between the lock's readings."""
+        return Access(self.link, self._settings, self.lock.tracker)
 
     async def acquire(self) -> None:
         """Lock from nothing, or raise `Rejected` with the controller's latest reason."""
@@ -87,14 +93,8 @@ class Loop:
         until_s = link.now() + _VALID_WITHIN_S
         while link.now() < until_s:
             self._heard = []
-            if link.state == State.ACQUIRING or lock.tracker.unsound_s > limits.confirm_s:
+            if link.state == State.ACQUIRING or not await lock.step():
                 await self.acquire()
-            await lock.turn()
-            if link.state == State.LOCKED and not lock.tracker.unsound_s:
-                try:
-                    await lock.maintain(None, False)
-                except Contradicted:
-                    await self.acquire()
             for series in self._heard:
                 for reading in field.push(series, None):
                     if reading.valid and link.state == State.LOCKED:
@@ -105,12 +105,12 @@ class Loop:
     async def record(self, duration_s: float) -> list[Floats]:
         """Track for a time. Return rows of time and Larmor frequency for each gapless run."""
         runs: list[Floats] = []
-        tracker, end_s = self.lock.tracker, -math.inf
+        end_s = -math.inf
         for _ in range(round(_MAX_TURNS * duration_s / AVERAGE_S)):
             self._heard = []
-            await self.lock.turn()
+            holds = await self.lock.step(measure=False)
             for series in self._heard:
-                rows = np.array([series.times_s, series.rows[FIELD]])
+                rows = np.array([series.times_s, series.field_nt])
                 rows = rows[:, np.isfinite(rows[1])]
                 rows[1] *= self._settings.sensor.gamma_hz_per_nt
                 if runs and abs(series.time_s - end_s) < series.dt_s / 2:
@@ -121,7 +121,7 @@ class Loop:
             sound = [run for run in runs if run.shape[1] >= _MIN_SAMPLES]
             if sound and sound[-1][0, -1] - sound[0][0, 0] >= 0.7 * duration_s:
                 return sound
-            if tracker.unsound_s > self._settings.lock.confirm_s:
+            if not holds:
                 break
         raise Rejected(f"the lock does not hold: {self.events.get('lock_lost', 'no readings')}")
 
@@ -140,7 +140,7 @@ class Loop:
             return
         if link.state == State.LOST:
             link.enter(State.LOCKED)
-        async with self.lock.tracker.pause():
+        async with self.access.pause():
             try:
                 yield
             except Rejected:

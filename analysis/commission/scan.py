@@ -104,7 +104,7 @@ class _Probe:
         # The pump's own light on the detector is no part of the line.
         light_v = found.gain_at(pwm_hz) * replace(found, duty=duty).light_response
         blocks = [replace(block, volts=found.signal(block.volts)) for block in blocks]
-        level = Level.of(blocks, light_v, bench.width(duty), found.sharp)
+        level = Level.of(blocks, light_v, bench.width(duty), found.wideband)
         self._lead_s = level.time_s - sent_s
         try:
             self._fixes.append(after := await loop.fix())

@@ -43,13 +43,12 @@ async def efid(driver: Watched, bench: Bench) -> str:
 async def power(driver: Watched, bench: Bench) -> str:
     """See whether the pump's rate follows its voltage."""
     found = bench.rates
-    rates = found.dark_rate, found.pumped_rate
     try:
-        low, high = await bench.shots.measure(_LOWER_POWER * found.pump_v, *rates), found
+        low, high = await bench.measure_at(_LOWER_POWER * found.pump_v, found.pumped_rate), found
     except Rejected:  # That is too little light to fit.
         if found.pump_v >= (max_v := bench.settings.pump.max_v):
             raise Skipped("only pump.max_v gives light enough to measure") from None
-        low, high = found, await bench.shots.measure(min(1.3 * found.pump_v, max_v), *rates)
+        low, high = found, await bench.measure_at(min(1.3 * found.pump_v, max_v), found.pumped_rate)
     words = " and ".join(f"{one.excess_rate:.0f} /s at {one.pump_v:.3g} V" for one in (low, high))
     if low.excess_rate > _LEAST_RISE * high.excess_rate:
         raise Breach("sign", f"more volts give less light: the pump's rate is {words}")

@@ -8,22 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dsp.arrays import Floats
-from ..thresholds import RESTLESS_NT
 
+# In nT rms. A field that swings by more than the first needs the wide band, until below the second.
+_WIDEBAND_NT = 1.0, 0.6
 WINDOW_S = 0.1
 _WINDOWS = 9
 # A window whose field rises by this many times its rms swing is a ramp's, and shows no room.
 _RAMP = 6.0
 
 
-class Room(NamedTuple):
+class Fluctuation(NamedTuple):
     """The rms and the peak of the field's quick changes about its trend, as Larmor frequencies."""
 
     rms_hz: float = 0.0
     peak_hz: float = 0.0
 
     @classmethod
-    def of(cls, times_s: Floats, larmor_hz: Floats, noise_hz: float) -> "Room":
+    def of(cls, times_s: Floats, larmor_hz: Floats, noise_hz: float) -> "Fluctuation":
         """Measure readings that have no NaN, and leave out their noise."""
         ages_s = times_s - times_s.sum() / len(times_s)
         swings_hz = larmor_hz - larmor_hz.sum() / len(times_s)
@@ -34,25 +35,24 @@ class Room(NamedTuple):
             return cls()
         return cls(rms_hz, min(float(np.abs(swings_hz).max()), 2.5 * rms_hz))
 
-    def restless(self, gamma_hz_per_nt: float, before: bool = False) -> bool:
+    def needs_wideband(self, gamma_hz_per_nt: float, before: bool = False) -> bool:
         """Return whether the field needs the wide band, given whether it did `before`."""
-        return self.rms_hz > RESTLESS_NT[before] * gamma_hz_per_nt
+        return self.rms_hz > _WIDEBAND_NT[before] * gamma_hz_per_nt
 
 
-class RoomMeter:
+class FluctuationMeter:
     """Follow the room through the readings. One step or one spike does not move it."""
 
-    def __init__(self, room: Room) -> None:
+    def __init__(self, room: Fluctuation) -> None:
         self.room = room
         self._recent = deque([room] * _WINDOWS, maxlen=_WINDOWS)
         self._parts: list[tuple[Floats, Floats]] = []
 
     def observe(self, times_s: Floats, larmor_hz: Floats, noise_hz: float) -> None:
-        """Take readings, NaN where unknown. Snapshots go in a window of their own."""
-        if not len(times_s):
-            return
+        """Take one or more readings, NaN where unknown. Snapshots go in a window of their own."""
         self._parts.append((times_s, larmor_hz))
-        if times_s[-1] - self._parts[0][0][0] < 0.7 * WINDOW_S:
+        few = sum(len(part[0]) for part in self._parts) < 12
+        if few or times_s[-1] - self._parts[0][0][0] < 0.7 * WINDOW_S:
             return
         if len(self._parts) > 1:
             times_s, larmor_hz = np.concatenate(self._parts, axis=1)
@@ -60,5 +60,5 @@ class RoomMeter:
         if not (known := np.isfinite(larmor_hz)).all():
             times_s, larmor_hz = times_s[known], larmor_hz[known]
         if len(times_s) > 8:
-            self._recent.append(Room.of(times_s, larmor_hz, noise_hz))
-            self.room = Room(*map(median, zip(*self._recent, strict=True)))
+            self._recent.append(Fluctuation.of(times_s, larmor_hz, noise_hz))
+            self.room = Fluctuation(*map(median, zip(*self._recent, strict=True)))

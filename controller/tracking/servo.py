@@ -35,12 +35,16 @@ class Servo:
     def reset(self, time_s: float, larmor_hz: float, rate_hz_per_s: float = 0.0) -> None:
         """Start afresh from a known frequency."""
         self._time_s, self._setpoint_hz = time_s, larmor_hz
-        self.rate_hz_per_s = rate_hz_per_s
-        self.slope_hz_per_s = rate_hz_per_s
+        self.rate_hz_per_s = self.slope_hz_per_s = rate_hz_per_s
         self._unrest_hz = 0.0
         self._means: deque[tuple[float, float]] = deque()
         self._recent = np.empty((2, 0))
         self.saturated = False
+
+    @property
+    def observed_s(self) -> float:
+        """The middle of the latest measurements."""
+        return self._time_s
 
     def predict(self, time_s: float) -> float:
         """Return the set point at a time, within the limits."""
@@ -107,6 +111,7 @@ class Servo:
     def _is_ramp(self, slope: float, advance: float, span_s: float, scatter_hz: float) -> bool:
         """Return whether a slope stands out, and has either lasted or is too steep to wait for."""
         contrast = max(abs(slope), abs(slope - self.rate_hz_per_s))
+        scatter_hz = max(scatter_hz, self.least_deadband_hz / 2)
         if span_s < _MEMORY_S / 2 or contrast * span_s <= _RAMP_CONTRAST * scatter_hz:
             return False
         return abs(slope - advance) < contrast / 3 or contrast * span_s > 2.5 * self.width_hz

@@ -1,249 +1,200 @@
-"""One turn of the closed loop: read a block, report it, and retune."""
+"""Tracking at one operating point: read a block, report it, and keep the drive on resonance."""
 
 import math
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from ...config.settings import ControlSettings
-from ...dsp.filters.series import BIAS, FIELD, RIPPLE
+from ...dsp.filters.series import Series
+from ..estimate.sensor_estimate import SensorEstimate
 from ..instrument import Block, Drive
 from ..link import Link
-from ..sensor import Calibration, Rejected
+from ..sensor import Calibration
 from ..states import State
-from ..thresholds import GRACE_S, TRACKING_RANGE
-from .estimator import Estimator, Update
-from .history import Glimpse
-from .room import Room, RoomMeter
+from .feeds import Step, feed_for
+from .inversion import Inversion, Update
+from .lineshape import TRACKING_RANGE
+from .room import Fluctuation, FluctuationMeter
 from .servo import Servo
-from .steps import StepWatch
-from .validity import Validity
-from .zero import Zero
 
-_CALM_BLOCK_S = 0.1
-# A ramp this steep may begin during a calm block. It may use this share of the servo's range by the
+_HURRIED_BLOCK_S, _CALM_BLOCK_S = 0.01, 0.1
+# A ramp this steep may begin during a calm block. It may use about half of the servo's range by the
 # block's end, and the rest while the servo catches up.
-_STEEPEST_NT_PER_S = 5000.0
-_RANGE_PER_BLOCK = 0.55
-_HURRIED_BLOCK_S = 0.01
-# Linewidths that the field may move in one calm block.
+_STEEPEST_NT_PER_S = 9000.0
+# Half widths that the field may move in one calm block.
 _CALM_TRAVEL = 0.15
-_PROBE_S = 5.0
-# The size of a probe, in standard deviations of one reading's noise.
-_PROBE_NOISES = 150
-_MAX_PROBE_NT = 1.5
-# A level that has drifted further brings a calibration anyway.
-_PROBE_DRIFT = 0.02
-# Of the half width: the dead band in a restless field, where a retune's instant is hard to see.
-_RESTLESS_DEADBAND = 0.02
+# Of the half width: the least dead band in a fluctuating field.
+_WIDEBAND_DEADBAND = 0.02
+# While the servo still sees the resonance, it gets this long to catch up.
+_GRACE_S = 0.1
+# Readings after a step are kept back for at most this long, while a ring-down checks the zero.
+_LONGEST_HOLD_S = 0.8
 
 
 class Tracker:
-    """Run the loop at one operating point. With `hold`, the drive frequency is left alone."""
+    """Read through `estimate`. `held_hz` is the drive frequency if the operator holds it."""
 
     def __init__(
         self,
         link: Link,
         servo: Servo,
+        estimate: SensorEstimate,
         settings: ControlSettings,
-        calibration: Calibration,
-        zero: Zero,
-        room: Room,
+        room: Fluctuation,
     ) -> None:
-        gamma_hz_per_nt = settings.sensor.gamma_hz_per_nt
-        self.estimator = Estimator(calibration, link.drive.pwm_hz, link.instrument.full_scale_v)
-        self.zero = zero
-        self.meter = RoomMeter(room)
-        self.steps = StepWatch(settings.lock.max_sigma_nt * gamma_hz_per_nt)
-        self.hold = False
-        self.detuning_hz = 0.0
-        self._snapshot: Glimpse | None = None
-        self._link = link
-        self._servo = servo
-        servo.width_hz = calibration.width_hz
-        servo.least_deadband_hz = _RESTLESS_DEADBAND * calibration.width_hz * calibration.sharp
-        self._validity = Validity(link, servo, settings)
-        self._until_s = link.now() + 2 * _HURRIED_BLOCK_S
-        range_nt = TRACKING_RANGE * calibration.width_hz / gamma_hz_per_nt
-        self._calm_s = min(
-            max(_RANGE_PER_BLOCK * range_nt / _STEEPEST_NT_PER_S, 3 * _HURRIED_BLOCK_S),
-            _CALM_BLOCK_S,
-        )
-        self._latency_s = 0.0
-        self._probe_s = link.now() + _PROBE_S
-        self._max_probe_hz = _MAX_PROBE_NT * gamma_hz_per_nt
-        self._sound_s = self._turned_s = link.now()
-        self._misses = 0
-        # Since when all samples have been sound.
-        self.unbroken_s = link.now()
+        line, gamma = estimate.calibration, settings.sensor.gamma_hz_per_nt
+        self.inversion = Inversion(line, link.drive.pwm_hz, link.instrument.full_scale_v, gamma)
+        self.feed = feed_for(link, self.inversion, settings.lock.max_sigma_nt * gamma / 2)
+        self.meter, self.servo, self.estimate = FluctuationMeter(room), servo, estimate
+        self.held_hz: float | None = None
+        self.latest: Series | None = None
+        self._link, self._gamma_hz_per_nt = link, gamma
+        servo.width_hz = line.width_hz
+        servo.least_deadband_hz = 0.0
+        calm_s = TRACKING_RANGE * line.width_hz / gamma / _STEEPEST_NT_PER_S
+        self._calm_s = min(max(calm_s, 3 * _HURRIED_BLOCK_S), _CALM_BLOCK_S)
+        self._block_s = self._latency_s = self._cycle_s = 0.0
+        self._misses, self._blind, self.resumed_s = 0, False, link.now()
+        # When a sample last matched the line, and since when all have, with no step or pause.
+        self._matched_s = self.unbroken_s = self._turned_s = self._until_s = link.now()
+        # When the earliest step came that no reference has checked.
+        self._step_s = link.now() if estimate.unchecked_hz else math.inf
 
     @property
     def calibration(self) -> Calibration:
-        return self.estimator.calibration
+        return self.inversion.calibration
 
     @property
     def racing(self) -> bool:
         """Whether the field moves too fast for long blocks."""
-        travel_hz = abs(self._servo.rate_hz_per_s) * self._calm_s
+        travel_hz = abs(self.servo.rate_hz_per_s) * self._calm_s
         return travel_hz > _CALM_TRAVEL * self.calibration.width_hz
 
     @property
-    def unsound_s(self) -> float:
-        """For how long no sample has matched the model. One bad snapshot does not count."""
-        return self._link.now() - self._sound_s if self._misses > 1 else 0.0
+    def away_s(self) -> float:
+        """For how long no sample has matched the line. One bad frame does not count."""
+        return self._link.now() - self._matched_s if self._misses > 1 else 0.0
 
-    def glimpse(self) -> Glimpse | None:
-        """Return the latest snapshot, or as much of a stream."""
-        return self.estimator.history.glimpse() if self._link.instrument.gapless else self._snapshot
+    @property
+    def on_line(self) -> bool:
+        """Whether the last block matched the line."""
+        return not self._misses
 
-    async def turn(self, steer: bool = True) -> Block:
-        """Handle one block, and return it."""
+    @property
+    def lost(self) -> bool:
+        """Whether the signal has left the line, and the servo is not about to bring it back."""
+        return self._misses > 0 and (self._blind or self.away_s >= _GRACE_S)
+
+    async def read(self, latest_s: float = math.inf) -> Block:
+        """Read and report one block, which ends by `latest_s` if it can."""
         link = self._link
-        block = await link.read(self._until_s)
-        update = self.estimator.update(block)
-        now_s, latest = link.now(), update.latest
-        matches = np.isfinite(latest.rows[BIAS])
-        sound, whole = bool(matches.any()), bool(matches.all())
-        detuning_hz = self.detuning_hz = self._observe(update, whole) - link.drive.pwm_hz
-        if not whole:
-            self.unbroken_s = now_s
-            self.steps.note(now_s)
-
-        filling = link.instrument.gapless and len(block.volts) > 0 and not len(latest)
-        self._sound_s, self._misses = (
-            (now_s, 0) if sound or filling else (self._sound_s, self._misses + 1)
-        )
-        if link.state == State.LOST and sound:
-            link.enter(State.LOCKED)
-            link.announce("lock_regained", "the signal came back")
-        if self.calibration.sharp and self.calibration.shape and len(update.final) > 1:
-            # Real atoms lag a little more or less than their line's width says.
-            rows, (late_s, sigma_s) = update.final.rows, self.zero.lateness
-            slopes = np.nan_to_num(np.gradient(rows[FIELD], update.final.dt_s))
-            rows[FIELD] += late_s * slopes
-            rows[RIPPLE] = np.hypot(rows[RIPPLE], sigma_s * slopes)
-        self._validity.report(update, self.zero.at(link.drive.pwm_hz), block.time_sigma_s)
-        self._validity.assess(update.final.rows, block, self.meter.room, self.calibration)
-        # An empty block, or a resonance that the servo can still see, is no loss just yet.
-        if not sound and (self.unsound_s >= GRACE_S or math.isnan(detuning_hz)):
-            self.declare_lost()
-
-        calm = sound and abs(detuning_hz) < self._servo.width_hz and not self.racing
-        block_s = self._calm_s if calm else _HURRIED_BLOCK_S
-        self._until_s = now_s + max(block_s, 2 * latest.resolution_s)
-        cycle_s, self._turned_s = now_s - self._turned_s, now_s
-        if steer and not (self.hold or self.estimator.retuning):
-            await self._steer(max(block_s, min(cycle_s, 2 * self._latency_s)), calm)
+        block = await link.read(min(self._until_s, latest_s))
+        update, now_s = self._take(block, link.drive), link.now()
+        filling = len(block.volts) > 0 and not len(update.times_s) and link.instrument.gapless
+        if update.on_line.any() or filling:
+            self._matched_s, self._misses = now_s, 0
+        else:
+            self._misses += 1
+        last_hz = update.larmor_hz[-1] if len(update.times_s) else link.drive.pwm_hz
+        self._blind = math.isnan(last_hz)
+        reach_hz = self.calibration.width_hz + self.meter.room.peak_hz
+        calm = update.on_line.any() and abs(last_hz - link.drive.pwm_hz) < reach_hz
+        hurried = not calm or self.racing or self.feed.undecided
+        self._block_s = _HURRIED_BLOCK_S if hurried else self._calm_s
+        self._until_s = now_s + max(self._block_s, 2 * update.final.resolution_s)
+        self._cycle_s, self._turned_s = now_s - self._turned_s, now_s
         return block
 
-    async def listen(self, duration_s: float, steps: int = 0, steer: bool = False) -> list[Block]:
-        """Go on reading, for a time and a count of the equaliser's steps at least.
-
-        Return the blocks, or raise `Rejected` if the field or the signal will not stay.
-        """
-        link, blocks = self._link, []
-        while self.estimator.retuning and not steer:
-            await self.turn(steer=False)
-        start_s = link.now()
-        while link.now() < start_s + duration_s - 1e-6 or sum(map(_steps, blocks)) < max(steps, 1):
-            if link.now() < start_s + duration_s - _HURRIED_BLOCK_S / 10:
-                self._until_s = min(self._until_s, start_s + duration_s)
-            blocks.append(await self.turn(steer))
-            if self.unbroken_s > start_s or self.unsound_s or self.racing > steer:
-                raise Rejected("the field or the signal changed during the measurement")
-        return [block for block in blocks if len(block.volts)]
-
-    @asynccontextmanager
-    async def pause(self) -> AsyncIterator[None]:
-        """Lend the instrument to one short measurement, and then take up the readings again."""
-        link, pwm_hz = self._link, self._link.drive.pwm_hz
-        link.enter(State.CALIBRATING)
-        rejection = None
-        try:
-            yield
-        except Rejected as why:
-            rejection = why
-        await self.take_up(pwm_hz if self.hold else self._servo.predict(link.now()))
-        if rejection:
-            raise rejection
-
-    async def take_up(self, pwm_hz: float) -> None:
-        """Go back to the operating point after a measurement, and read on."""
-        link, self._servo.width_hz = self._link, self.calibration.width_hz
-        await resume(link, self.calibration, pwm_hz)
-        self.estimator.resumed(pwm_hz)
-        link.enter(State.LOCKED)
-        self._sound_s = self._turned_s = self.unbroken_s = link.now()
-        self._until_s = link.now() + 3 * _HURRIED_BLOCK_S
-
-    def declare_lost(self, reason: str = "") -> None:
-        """Leave the locked state, and say why."""
-        if self._link.state == State.LOCKED:
-            self._link.enter(State.LOST)
-            self._link.announce("lock_lost", reason or self.estimator.level.complaint or "no data")
-
-    def _observe(self, update: Update, whole: bool) -> float:
-        """Show a block to the servo, the room's meter and the watch; return where the field is."""
-        latest, history, calibration = update.latest, self.estimator.history, self.calibration
-        if not len(latest):
-            return self._link.drive.pwm_hz
-        stride = round(latest.resolution_s / latest.dt_s)
-        times_s, larmor_hz = latest.times_s[::stride], latest.rows[FIELD, ::stride]
-        self.meter.observe(times_s, larmor_hz, self.estimator.level.white * calibration.width_hz)
-        if self._link.instrument.gapless:
-            self.steps.stream(history, len(latest), stride, update.retune_hz)
-            away_hz = abs(larmor_hz.mean() - self._link.drive.pwm_hz)
-            if calibration.sharp and away_hz < self.meter.room.peak_hz + calibration.width_hz / 2:
-                times_s, larmor_hz = history.smoothed(len(latest) * latest.dt_s)
-                self._servo.observe(times_s, larmor_hz)
-                return self._link.drive.pwm_hz
-        elif whole and len(larmor_hz) > 4:
-            self._snapshot = seen = Glimpse.of(times_s, larmor_hz)
-            self.steps.snapshot(seen.time_s, seen.mean_hz)
-            larmor_hz = seen.parts.slow if calibration.sharp else larmor_hz
-        self._servo.observe(times_s, larmor_hz)
-        return float(larmor_hz[-1])
-
-    async def _steer(self, cycle_s: float, calm: bool) -> None:
-        """Retune for the middle of the next cycle, if the servo asks or a probe is due."""
-        link, now_s = self._link, self._link.now()
-        midway_s = now_s + self._latency_s + cycle_s / 2
-        pwm_hz = self._servo.command(link.drive.pwm_hz, midway_s)
-        level = self.estimator.level
-        quiet = calm and link.instrument.gapless and not self.calibration.sharp
-        if pwm_hz is None and quiet and level.drift < _PROBE_DRIFT and now_s > self._probe_s:
-            # Drifts can cancel in the amplitude. Only a retune shows the linewidth, so a field
-            # that calls for none gets a small one, towards the resonance.
-            step_hz = min(_PROBE_NOISES * level.noise * self._servo.width_hz, self._max_probe_hz)
-            pwm_hz = link.drive.pwm_hz + math.copysign(
-                step_hz, self._servo.predict(now_s) - link.drive.pwm_hz
-            )
+    async def steer(self) -> None:
+        """Retune for the middle of the next cycle, if the servo asks for that."""
+        link = self._link
+        if self.held_hz is not None or self.inversion.retuning:
+            return
+        cycle_s = max(self._block_s, min(self._cycle_s, 2 * self._latency_s))
+        pwm_hz = self.servo.command(link.drive.pwm_hz, link.now() + self._latency_s + cycle_s / 2)
         if pwm_hz is not None and pwm_hz != link.drive.pwm_hz:
             window = await link.apply(replace(link.drive, pwm_hz=pwm_hz))
-            # A command lands before its answer.
-            self._latency_s = 0.8 * (window.done_s - window.sent_s)
-            self._until_s = max(self._until_s, self.estimator.retuned(pwm_hz, window))
-            self._probe_s = now_s + _PROBE_S
+            self._latency_s = 0.8 * (window.done_s - window.sent_s)  # It lands before its answer.
+            self._until_s = max(self._until_s, self.inversion.retuned(pwm_hz, window))
 
+    async def resume(self, pwm_hz: float) -> None:
+        """Drive the calibrated line again after a measurement, which found it at `pwm_hz`.
 
-async def resume(link: Link, calibration: Calibration, pwm_hz: float) -> None:
-    """Put the drive where a calibration holds, and let the signal build up unreported."""
-    drive = Drive(pwm_hz, calibration.duty, calibration.rates.pump_v)
-    if drive == link.drive:
-        return
-    window = await link.apply(drive)
-    # The estimator follows one spin as it builds up, but not the slower modes of a real atom.
-    built_s = window.done_s + (10 if calibration.shape else 5) / calibration.width
-    if link.instrument.gapless:
-        block = await link.read(built_s)
-        await link.read(max(link.now(), window.done_s + block.lowpass.settling_s(1e-5)))
-        link.skip()
-    else:
-        await link.instrument.wait(max(0.0, built_s - link.now()))
+        The signal builds up unreported. Samples from before a ring-down are still read.
+        """
+        link, line = self._link, self.calibration
+        before = Drive(pwm_hz, line.duty, line.rates.pump_v)
+        ahead_s = link.now() + self._latency_s + _HURRIED_BLOCK_S
+        pwm_hz = self.held_hz or self.servo.command(pwm_hz, ahead_s) or pwm_hz
+        drive = replace(before, pwm_hz=pwm_hz)
+        if drive != link.drive:
+            # A real atom has modes that settle more slowly than its linewidth says.
+            block = await self.feed.settle(await link.apply(drive), 10 / line.width)
+            if block and link.driven_until_s > block.time_s + block.dt_s:
+                count = int((link.driven_until_s - block.time_s) / block.dt_s) + 1
+                self._take(replace(block, volts=block.volts[:count]), before, last=True)
+            link.skip()
+        self.inversion.resumed(drive.pwm_hz)
+        self._matched_s = self._turned_s = self.unbroken_s = self.resumed_s = link.now()
+        self._until_s = link.now() + min(self._calm_s, (1 if self.racing else 6) * _HURRIED_BLOCK_S)
 
+    def release(self) -> None:
+        """Report the readings that were kept back, with all that is now known of their zero."""
+        sigma_hz = 0.0
+        if self._step_s < math.inf:
+            sigma_hz = self.estimate.used_sigma_hz(self._link.drive.pwm_hz)
+        self._link.outflow.release(self._step_s, sigma_hz / self._gamma_hz_per_nt)
+        if not self.estimate.unchecked_hz:
+            self._step_s = math.inf
 
-def _steps(block: Block) -> float:
-    """Return how many independent samples a block holds."""
-    return len(block.volts) * min(1.0, 2 * block.dt_s * block.lowpass.corner_hz)
+    def _take(self, block: Block, drive: Drive, last: bool = False) -> Update:
+        """Invert a block, tell the estimate and the servo what it shows, and report it."""
+        link, estimate = self._link, self.estimate
+        if self._step_s < math.inf and not estimate.unchecked_hz:
+            self.release()
+        used = self.used = estimate.advance(block.end_s, drive.pwm_hz)
+        update = self.inversion.update(block, used, last)
+        self.feed.shift(used.step_hz)
+        estimate.absorb_gain(update.gain)
+        if update.leftover:
+            estimate.absorb_leftover(*update.leftover)
+        if len(update.times_s):
+            self.meter.observe(update.times_s, update.larmor_hz, update.noise_hz)
+            if self.calibration.wideband:
+                # A retune's instant is hard to see in a fluctuating field, and noise is not chased.
+                noise_hz = predictor.sigma if (predictor := self.inversion.history.predictor) else 0
+                least_hz = _WIDEBAND_DEADBAND * self.calibration.width_hz
+                self.servo.least_deadband_hz = min(max(least_hz, 4 * noise_hz), 8 * least_hz)
+            self.servo.observe(*self.feed.slow_field(update, self.meter.room))
+            # On a steep ramp, one retune follows another, and each leaves a trace.
+            blur_hz = abs(self.servo.rate_hz_per_s) * _CALM_BLOCK_S * self.racing
+            self._note(step := self.feed.find_step(update, blur_hz))
+            if update.turn:
+                turned_s = step.time_s if step else update.final.time_s
+                self._note(Step(turned_s, 2 * update.turn * self.calibration.width_hz))
+            if not update.on_line.all():
+                self.unbroken_s = link.now()
+        link.outflow.hold()
+        if len(final := update.final):
+            self.latest = self._loosely_timed(update, block) if block.time_sigma_s else final
+            state = State.LOCKED if update.on_line.any() or link.state != State.LOST else State.LOST
+            link.outflow.report(self.latest, state, drive)
+        checking = self._step_s < link.now() < self._step_s + _LONGEST_HOLD_S
+        lost = len(update.times_s) > 0 and not update.on_line.any()
+        if lost or not (checking or self.feed.undecided):
+            self.release()
+        return update
+
+    def _note(self, step: Step | None) -> None:
+        if step:
+            self.estimate.absorb_step(step.size_hz)
+            self._step_s, self.unbroken_s = min(self._step_s, step.time_s), self._link.now()
+
+    def _loosely_timed(self, update: Update, block: Block) -> Series:
+        """Return a block's estimates, with what its uncertain time adds to their sigma."""
+        rate, sigma_s, final = self.servo.rate_hz_per_s, block.time_sigma_s, update.final
+        common_hz, each_hz = self.feed.timing_hz(update, rate, sigma_s)
+        offset_nt = np.hypot(final.offset_nt, common_hz / self._gamma_hz_per_nt)
+        each_hz = math.hypot(each_hz, (self.servo.slope_hz_per_s - rate) * sigma_s)
+        return replace(final, offset_nt=offset_nt, jitter_nt=each_hz / self._gamma_hz_per_nt)

@@ -16,7 +16,8 @@ _ROUNDS = 8
 # F = 1 is fitted too if it decays faster by less than this share. Otherwise it is gone, and its
 # terms would only take up the slower decay of a cell that spin exchange narrows.
 _OUTLIVES = 0.45
-_LOWER_SHARE = 0.005
+# The size of F = 1 against F = 2, in a ring-down and in an eFID.
+_LOWER_SHARES = 0.025, 0.2
 _BASELINE_TERMS = 4
 _MIN_SAMPLES = 32
 _MIN_SNR = 20.0
@@ -38,10 +39,12 @@ def fit(
     expected_hz: Floats,
     rate: float,
     excess_decay: float | None = None,
+    from_pulse: bool = False,
 ) -> Ringdown | None:
     """Fit evenly spaced samples, from a guess of the decay rate. Return None if no line shows.
 
-    `excess_decay` is how much faster F = 1 decays, if that is known.
+    `excess_decay` is how much faster F = 1 decays, if that is known. It is a large part of an eFID,
+    which comes `from_pulse`, and a small one of a ring-down.
     """
     if len(volts) < _MIN_SAMPLES or not np.isfinite(volts).all():
         return None
@@ -52,7 +55,7 @@ def fit(
     baseline = np.vander(2 * ages_s / ages_s[-1] - 1, _BASELINE_TERMS).T
     pole = complex(-rate, _rough_offset(volts, carrier, np.exp(-rate * ages_s), dt_s))
     lower = None
-    if excess_decay is not None and excess_decay < _OUTLIVES * rate:
+    if excess_decay is not None and (from_pulse or excess_decay < _OUTLIVES * rate):
         lower = np.exp(1j * math.tau * (FREQUENCY_RATIO - 1) * cycles - excess_decay * ages_s)
     noise_v = float(volts.std())
     for attempt in range(_ROUNDS):
@@ -64,7 +67,8 @@ def fit(
         normal = terms @ terms.T
         if lower is not None:
             # Where the two lines cannot be told apart, F = 1 is known to be small.
-            normal[[-2, -1], [-2, -1]] += (noise_v / (_LOWER_SHARE * np.abs(volts).max())) ** 2
+            lower_v = _LOWER_SHARES[from_pulse] * np.abs(volts).max()
+            normal[[-2, -1], [-2, -1]] += (noise_v / lower_v) ** 2
         inverse = np.linalg.pinv(normal, hermitian=True)
         sizes = inverse @ (terms @ volts)
         if not (amplitude := complex(*sizes[:2])):
@@ -85,7 +89,7 @@ def fit(
 
 def _rough_offset(volts: Floats, carrier: Complexes, envelope: Floats, dt_s: float) -> float:
     """Return where the strongest line lies, in rad/s from the expected frequency."""
-    size = 4 << len(volts).bit_length()
+    size = 2 << len(volts).bit_length()
     spectrum = np.abs(np.fft.fft((volts - volts.mean()) * envelope * carrier.conj(), size))
     offsets = math.tau * np.fft.fftfreq(size, dt_s)
     # A real signal has a mirror image, twice the frequency away.

@@ -22,19 +22,23 @@ _OWN_RIPPLE = 0.003
 # In rad/s: how fast the part of the field that is not hum is taken to turn.
 _UNEXPLAINED_RATE = 3e3
 _MIN_SNR = 5.0
-# How far a driven line's slope may be from a Lorentzian's, and the drive from the record's clock.
-_SLOPE_DOUBT, _CLOCK_DOUBT = 0.15, 1e-6
+# How far a driven line's slope may be from that expected, and the drive from the record's clock.
+_SLOPE_DOUBT, _CLOCK_DOUBT = 0.08, 1e-6
 # What the hum's waveform leaves unexplained is taken to last this long.
 _UNEXPLAINED_S = 1.5e-3
 
 
 class Driven(NamedTuple):
-    """The record before the drive ended, the drive, and the half width of the line."""
+    """The record before the drive ended, the drive, and the half width of the line.
+
+    `angle` gives the signal's phase at any detunings in Hz, if the line is not a Lorentzian.
+    """
 
     time_s: Floats
     volts: Floats
     pwm_hz: float
     width_hz: float
+    angle: Callable[[Floats], Floats] | None = None
 
 
 class Placed(NamedTuple):
@@ -107,7 +111,10 @@ def _driven_costs(
     bin_s, lag_s = middles_s[1] - middles_s[0], 1 / (math.tau * driven.width_hz)
     edges_s = np.append(middles_s, middles_s[-1] + bin_s) - bin_s / 2 - lag_s
     hum_hz = np.diff(hum_cycles(np.add.outer(shifts_s, edges_s))) / bin_s
-    expected = np.arctan((slow_hz - driven.pwm_hz + hum_hz) / driven.width_hz)
+    detuning_hz = slow_hz - driven.pwm_hz + hum_hz
+    expected = (
+        driven.angle(detuning_hz) if driven.angle else np.arctan(detuning_hz / driven.width_hz)
+    )
     unexplained = unexplained_hz / driven.width_hz * math.sqrt(max(1.0, _UNEXPLAINED_S / bin_s))
     drift = math.tau * _CLOCK_DOUBT * driven.pwm_hz * middles_s
     # The phase of the drive itself is unknown, which the constant allows for.

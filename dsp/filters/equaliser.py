@@ -15,9 +15,9 @@ from ..arrays import Complexes, Floats, Values
 from ..lowpass import LowPass
 
 _REACH = 3
-_SHARP_REACH = 10
-# Of the taps' rate: a sharp equaliser is true up to here.
-_SHARP_BAND = 0.39
+_WIDE_REACH = 10
+# Of the taps' rate: a wideband equaliser is true up to here.
+_WIDE_BAND = 0.39
 # Points per `step_s` in the tabulated step response.
 FINE = 16
 
@@ -27,12 +27,12 @@ class Equaliser:
 
     The stride follows the lock-in's corner, so oversampling does not buy amplified noise. An
     output needs `before` earlier and `after` later samples. The usual filters are maximally flat.
-    `sharp` ones are three times as long and noisier, but follow the harmonics of hum.
+    `wideband` ones are three times as long and noisier, but follow the harmonics of hum.
     """
 
-    def __init__(self, lowpass: LowPass, dt_s: float, width: float, sharp: bool = False) -> None:
-        self.lowpass, self.dt_s, self.width, self.sharp = lowpass, dt_s, width, sharp
-        self.taps = self.taps_for(sharp)
+    def __init__(self, lowpass: LowPass, dt_s: float, width: float, wideband: bool = False) -> None:
+        self.lowpass, self.dt_s, self.width, self.wideband = lowpass, dt_s, width, wideband
+        self.taps = self.taps_for(wideband)
         reach = self.taps // 2
         self.stride = max(1, round(1 / (2 * lowpass.corner_hz * dt_s)))
         self.step_s = self.stride * dt_s
@@ -47,9 +47,9 @@ class Equaliser:
         self._kernels = self.kernel(self._match(inverse)), self.kernel(self._drive_taps)
 
     @staticmethod
-    def taps_for(sharp: bool) -> int:
+    def taps_for(wideband: bool) -> int:
         """Return how many steps one output spans."""
-        return 2 * (_SHARP_REACH if sharp else _REACH) + 1
+        return 2 * (_WIDE_REACH if wideband else _REACH) + 1
 
     def __call__(self, volts: Complexes) -> tuple[Complexes, Complexes]:
         """Return z and u for all but the first `before` and last `after` samples."""
@@ -71,14 +71,18 @@ class Equaliser:
         They ignore what the filters resolve. One part is in quadrature, so that a fast tone does
         not pass at its zero crossings.
         """
-        if not self.sharp:
+        if not self.wideband:
             even, odd = np.array([[1, -6, 15, -20, 15, -6, 1], [1, -4, 5, 0, -5, 4, -1]])
             return 0.04 * even + 0.03j * odd
-        places = np.arange(self.taps) - _SHARP_REACH
+        places = np.arange(self.taps) - _WIDE_REACH
         window = np.kaiser(self.taps, 7) * (-1.0) ** places
         taps = window * (1 + 0.2j * places) / np.abs(window).sum()
         # Exactly blind to a steady field and to a ramp.
         return taps - taps.mean() - places * (places @ taps) / (places @ places)
+
+    @cached_property
+    def roughness_kernel(self) -> Complexes:
+        return self.kernel(self.roughness)
 
     @cached_property
     def noise_gain(self) -> float:
@@ -106,8 +110,8 @@ class Equaliser:
 
     def _match(self, series: Floats) -> Floats:
         """Return taps whose transfer function follows the given power series in s `step_s`."""
-        if self.sharp:
-            turns = math.tau * np.linspace(0, _SHARP_BAND, 80)
+        if self.wideband:
+            turns = math.tau * np.linspace(0, _WIDE_BAND, 80)
             weights = 1 / (turns + 0.02)
             waves = np.exp(1j * np.multiply.outer(turns, self._offsets)) * weights[:, None]
             wanted = polynomial.polyval(1j * turns, series) * weights

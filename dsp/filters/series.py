@@ -1,14 +1,18 @@
 """Estimates of the field as the filters take them: at the lock-in's rate, and not yet judged."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
+from .judge import Reason
 
-FIELD, NOISE, BIAS, RIPPLE = range(4)
+_SIGMAS = "noise_nt", "offset_nt", "ripple_nt"
+VALUES = "field_nt", *_SIGMAS, "adjustment_nt"
+_ARRAYS = *VALUES, "missing"
 
 
 class Guess(NamedTuple):
@@ -21,31 +25,65 @@ class Guess(NamedTuple):
 
 @dataclass(frozen=True)
 class Series:
-    """Evenly spaced estimates, NaN where there is none.
+    """Evenly spaced estimates in nT, NaN where there is none.
 
-    The rows, in nT, are the field and three shares of its uncertainty. The noise is independent
-    between samples `resolution_s` apart. Averaging does not reduce the bias, which is infinite
-    where the signal left the resonance by itself, rather than for a calibration. The ripple is the
-    error in following hum and tones, which a filter removes along with them.
+    An estimate's standard uncertainty has three parts. `noise_nt` is independent between samples
+    `resolution_s` apart. `offset_nt` is shared by neighbours, so averaging does not reduce it.
+    `ripple_nt` is the error in following hum and tones, which a filter removes along with them.
+    `adjustment_nt` is the sum of the corrections to the zero since the lock.
 
-    A `snapshot` has gaps on both sides. `jitter_nt` is what a loose time does to each sample under
-    hum: it only turns the hum's phase.
+    `missing` is 0 for a measured sample, and otherwise the `Reason` why it was not measured. It
+    stays set when a filter puts a guess in the sample's place.
+
+    `floor_nt` is the noise that the detector alone would give. A `snapshot` has gaps on both sides.
+    `jitter_nt` is each sample's error under hum if the block's time is uncertain.
     """
 
     time_s: float
     dt_s: float
-    rows: Floats
     resolution_s: float
+    field_nt: Floats
+    noise_nt: Floats
+    offset_nt: Floats
+    ripple_nt: Floats
+    adjustment_nt: Floats
+    missing: Indices
+    floor_nt: float = 0.0
     snapshot: bool = False
     jitter_nt: float = 0.0
 
+    @classmethod
+    def unknown(cls, time_s: float, dt_s: float, count: int, reason: Reason) -> "Series":
+        """Return samples that were not measured."""
+        nans = np.full(count, np.nan)
+        return cls(time_s, dt_s, dt_s, nans, nans, nans, nans, nans, np.full(count, reason.value))
+
+    @classmethod
+    def of(
+        cls, time_s: float, dt_s: float, field_nt: Floats, noise_nt: Floats, offset_nt: Floats
+    ) -> "Series":
+        """Return independent readings with no ripple. Those that are NaN had no signal."""
+        zeros, missing = 0 * field_nt, np.isnan(field_nt) * Reason.SIGNAL.value
+        return cls(time_s, dt_s, dt_s, field_nt, noise_nt, offset_nt, zeros, zeros, missing)
+
+    @classmethod
+    def join(cls, parts: Sequence["Series"]) -> "Series":
+        """Return series that follow each other as one, with the scalars of the last."""
+        arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+        return replace(parts[-1], time_s=parts[0].time_s, **arrays)
+
     def __len__(self) -> int:
-        return self.rows.shape[1]
+        return len(self.field_nt)
+
+    def __getitem__(self, part: slice) -> "Series":
+        start, _, step = part.indices(len(self))
+        changes = {name: getattr(self, name)[part] for name in _ARRAYS}
+        changes |= {"time_s": self.time_s + start * self.dt_s, "dt_s": step * self.dt_s}
+        return Series(**vars(self) | changes)
 
     def until(self, end_s: float) -> "Series":
         """Return the estimates before a time."""
-        count = max(0, math.ceil((end_s - self.time_s) / self.dt_s - 1e-3))
-        return replace(self, rows=self.rows[:, :count])
+        return self[: max(0, math.ceil((end_s - self.time_s) / self.dt_s - 1e-3))]
 
     @property
     def times_s(self) -> Floats:

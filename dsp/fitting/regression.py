@@ -1,5 +1,6 @@
-"""Linear regression on data that come in a few runs, with honest uncertainties."""
+"""Linear regression and means, whose uncertainties allow for data that disagree."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -38,3 +39,12 @@ def regress(columns: list[Floats], data: Floats, runs: list[int]) -> Regression:
     excess = max(0.0, between - 3 * len(runs) * variance)
     sigmas = np.sqrt(np.diag(inverse) * (variance + excess))
     return Regression(values / scales, sigmas / scales, variance**0.5, (excess / len(data)) ** 0.5)
+
+
+def weighted_mean(measurements: list[tuple[float, float]]) -> tuple[float, float]:
+    """Return the mean of values that come with sigmas, and its sigma, widened if they disagree."""
+    values, sigmas = np.array(measurements).T
+    weights = np.maximum(sigmas, 1e-9) ** -2.0
+    mean = weights @ values / weights.sum()
+    disagreement = weights @ (values - mean) ** 2 / (len(values) + 2)
+    return float(mean), math.sqrt(max(1.0, disagreement) / weights.sum())

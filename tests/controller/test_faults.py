@@ -28,8 +28,9 @@ def spoil(method, start_s, end_s, change):
 def assert_recovers(run, *events_s):
     clear = np.all([np.abs(run.time_s - event_s) > 0.01 for event_s in events_s], axis=0)
     assert run.worst_nt(clear) < 2
-    assert run.valid[run.between(events_s[0] - 0.1, events_s[0] - 0.01)].all()
-    assert run.valid[run.between(events_s[-1] + 1)].all()
+    # The samples in which a step could not yet be ruled out are withheld with it.
+    assert run.reads(events_s[0] - 0.14, events_s[0] - 0.04)
+    assert run.reads(events_s[-1] + 1)
 
 
 @pytest.mark.parametrize(("seed", "step_nt"), list(enumerate([60, 3000, -600, 30000, 20000, 400])))
@@ -83,16 +84,18 @@ def test_halved_probe_power():
 )
 def test_bad_data_are_never_valid(change, reason):
     tamper = spoil("read", 1, 1.6, lambda block: replace(block, volts=change(block.volts)))
-    run = simulate(2.8, record([0, 3], [5e4, 5e4 + 60]), tamper=tamper)
+    # Amplified data can pass for the dark's offset, which spoils one whole attempt to lock.
+    back_s = 4.6 if reason == "clips" else 2.6
+    run = simulate(back_s + 0.2, record([0, 5], [5e4, 5e4 + 100]), tamper=tamper)
     assert not run.valid[run.between(1, 1.5)].any()
     assert run.worst_nt() < 0.1
-    assert run.valid[run.between(2.6)].all()
+    assert run.reads(back_s)
     assert reason in run.events("lock_lost")[0].reason
 
 
 def test_a_rejected_calibration_leaves_the_last_good_one_in_use():
     tamper = spoil("capture", 1, 4, lambda trace: replace(trace, volts=trace.volts[::-1]))
-    run = simulate(6, tamper=tamper, calibration={"interval_s": 1})
+    run = simulate(7, tamper=tamper, calibration={"interval_s": 1})
     assert "eFID" in run.events("calibration_rejected")[0].reason
     assert [c for c in run.calibrations if 1 < c.time_s < 4] == []
     assert run.valid[run.between(1, 4)].mean() > 0.85

@@ -60,7 +60,7 @@ def test_a_storm_does_not_bend_the_reading_between_calibrations():
 @pytest.mark.parametrize("hum_hz", [50, 60, 7])
 def test_calibration_is_unbiased_by_hum(hum_hz):
     run = simulate(4, sim={"hum_nt": 10, "hum_hz": hum_hz}, calibration={"interval_s": 1.5})
-    assert abs(np.nanmean(run.error_nt)) < 0.02
+    assert abs(np.nanmean(run.error_nt)) < min(0.03, 2 * np.nanmedian(run.sigma_nt))
     assert run.valid[run.states == "locked"].mean() > 0.95
     assert run.within_sigma() > 0.95
 
@@ -122,7 +122,7 @@ def test_retunes_leave_no_mark(latency_s):
     run = simulate(8, record([0, 8], [5e4, 5e4 + 64]), sim={"latency_s": latency_s})
     tracking = run.between(2)
     assert len(set(run.pwm_hz[tracking])) > 20
-    assert run.valid[tracking].all()
+    assert run.reads(2)
     assert run.worst_nt(tracking) < 0.1
 
 

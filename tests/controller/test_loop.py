@@ -13,7 +13,7 @@ from support.runs import GAMMA, record, sensor, simulate
 def test_cold_lock_needs_no_hint(seed, field_nt):
     run = simulate(1.3, sim={**sensor(seed), "field_nt": field_nt})
     assert run.score["lock_time_s"] < 1
-    assert run.valid[run.between(1)].all()
+    assert run.reads(1)
     assert run.worst_nt() < 0.5
 
 
@@ -78,7 +78,7 @@ def test_a_seed_repeats_its_run():
 def test_unusual_set_ups_lock_and_read_honestly(sections):
     run = simulate(5, record([0, 5], [2e4, 2e4 + 25]), **sections)
     assert run.valid[run.between(4)].mean() > 0.9
-    assert run.worst_nt(np.abs(run.error_nt) > 6 * run.sigma_nt) < 0.01
+    assert (np.abs(run.error_nt) <= np.maximum(6 * run.sigma_nt, 0.01))[run.valid].all()
 
 
 def test_a_field_out_of_range_is_never_read_and_the_reason_is_given():
@@ -99,7 +99,7 @@ def test_the_steepest_minute_of_a_real_storm(shared_data):
 
 
 def test_an_operator_steers_the_loop():
-    script = {0.1: "calibrate", 1: "calibrate", 2: "hold", 3: "track", 4: "optimize", 5: "relock"}
+    script = {0.1: "calibrate", 1: "calibrate", 3: "hold", 4: "track", 5: "optimize", 6: "relock"}
     refusals = []
 
     def tamper(simulation):
@@ -112,11 +112,11 @@ def test_an_operator_steers_the_loop():
 
         simulation._listeners = [*simulation._listeners, steer]
 
-    run = simulate(6.2, record([0, 10], [5e4, 5e4 + 100]), tamper=tamper)
+    run = simulate(7.2, record([0, 10], [5e4, 5e4 + 100]), tamper=tamper)
     assert "acquiring" in refusals[0]
     assert [c.reason for c in run.calibrations] == ["acquisition", *["request"] * 2, "acquisition"]
-    assert len(set(run.pwm_hz[run.between(2.3, 3)])) == 1
-    assert len(set(run.pwm_hz[run.between(3.3, 4)])) > 2
+    assert len(set(run.pwm_hz[run.between(3.3, 4) & run.valid])) == 1
+    assert len(set(run.pwm_hz[run.between(4.3, 5)])) > 2
     assert run.valid[-1]
     assert run.worst_nt() < 0.1
 
@@ -124,7 +124,7 @@ def test_an_operator_steers_the_loop():
 @pytest.mark.parametrize("dark_rate", [200, 500, 1899])
 def test_a_noiseless_steady_signal_is_not_taken_for_frozen_data(dark_rate):
     run = simulate(2.5, sim={"noise_v_rthz": 0, "dark_rate": dark_rate})
-    assert run.valid[run.between(1.5)].all()
+    assert run.reads(1.5)
 
 
 @pytest.mark.parametrize(
@@ -132,5 +132,5 @@ def test_a_noiseless_steady_signal_is_not_taken_for_frozen_data(dark_rate):
 )
 def test_a_slow_lockin_is_given_time(sections):
     run = simulate(26, **sections)
-    assert run.valid[run.between(20)].all()
+    assert run.reads(20)
     assert not run.events("lock_lost")

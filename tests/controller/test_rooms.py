@@ -77,7 +77,7 @@ def test_calibrating_in_hum_loses_no_message():
 @pytest.mark.slow
 def test_the_sensor_is_fitted_to_hum_that_comes_and_goes():
     blocks, hum = [], {"hum_nt": 141, "hum_on_s": 2, "hum_off_s": 6}
-    run = in_room({"dark_rate": 500, **hum}, 36, tamper=blocks_into(blocks))
+    run = in_room({"dark_rate": 500, **hum}, 52, tamper=blocks_into(blocks))
     messages = run.messages
     assert messages.valid[messages.between(5, 5.7) | messages.between(9, 30)].all()
     assert messages.worst_nt() < 1
@@ -85,7 +85,7 @@ def test_the_sensor_is_fitted_to_hum_that_comes_and_goes():
     def conditions(time_s):
         return next(b.conditions for b in blocks if b.time_s > time_s and b.conditions)
 
-    before, during, after = conditions(1.5), conditions(5.5), conditions(35)
+    before, during, after = conditions(1.5), conditions(5.5), conditions(51)
     assert during.swing_nt == pytest.approx(100, rel=0.05)
     assert during.linewidth_hz > 3 * before.linewidth_hz
     assert (during.bandwidth_hz, during.limit) == (4 * before.bandwidth_hz, "room")
@@ -108,7 +108,7 @@ def test_a_room_beyond_the_sensor_is_named_and_never_misread():
     reasons = [event.reason for name in ("acquisition_failed", "limit_reached")
                for event in run.events(name)]  # fmt: skip
     assert any("shield the cell" in reason for reason in reasons)
-    assert run.messages.worst_nt() < 1
+    assert not run.messages.valid.any()
 
 
 def test_a_leaking_switch_gets_less_power_and_a_steeper_slope():

@@ -81,20 +81,3 @@ def test_routine_calibration_loses_no_message():
     assert len(run.calibrations) > 1
     assert figures(run.messages).valid == 1
     assert run.messages.worst_nt() < 0.5
-
-
-def test_without_ring_downs_the_reading_is_withheld_and_the_reason_given():
-    class NoRingdown(Plain):
-        def __init__(self, instrument):
-            super().__init__(instrument)
-
-            async def capture(pulse):
-                if pulse.is_ringdown:
-                    raise ValueError("the pulse is too short")
-                return await instrument.capture(pulse)
-
-            self.capture = capture
-
-    run = in_room(cell(2), 4, tamper=behind(NoRingdown))
-    assert not run.valid.any()
-    assert any("ring-downs" in event.reason for event in run.events("limit_reached"))

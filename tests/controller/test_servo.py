@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bellbloom.config.settings import ServoSettings
-from bellbloom.controller.calibration.pump.pump_curve import PumpCurve
 from bellbloom.controller.tracking.servo import Servo
+from bellbloom.dsp.pump_curve import PumpCurve
 
 
 def follow(larmor_hz, duration_s, **settings):

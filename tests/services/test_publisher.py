@@ -105,9 +105,10 @@ def test_a_run_has_one_id_of_its_own(story):
 def test_fields_fall_on_the_utc_grid_with_the_value_of_that_time(story):
     fields = story.bodies("field")
     assert [body["time"] - EPOCH for body in fields] == pytest.approx(np.arange(40) / 10, abs=1e-6)
-    for body in fields[:30]:
+    for body in fields[:29]:
         assert body["valid"] is True
         assert body["field_nt"] == pytest.approx(5000 + body["time"] % EPOCH, abs=1e-4)
+    # A reading whose window reaches the loss of signal is not valid either.
     lost = {(b["valid"], b["field_nt"], b["sigma_nt"], b["state"]) for b in fields[31:]}
     assert lost == {(False, None, None, "lost")}
 
@@ -215,6 +216,6 @@ async def test_a_log_that_cannot_be_written_is_counted_and_not_fatal():
 async def test_live_view_shows_the_sensor_and_keeps_text_as_text():
     stream = io.StringIO()
     await tell_a_story(LiveOutput(Console(file=stream, force_terminal=True, width=80))).run()
-    for expected in ["bellbloom: hut", "offline", "W0 1899", "5000.000 to 5003", "[red]gone[/]"]:
+    for expected in ["bellbloom: hut", "offline", "W0 1899", "5000.000 to 5002.", "[red]gone[/]"]:
         assert expected in stream.getvalue()
     assert "\x1b[2J" not in stream.getvalue()

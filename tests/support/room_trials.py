@@ -56,7 +56,7 @@ def switched_hum(sim, after_s=60, measured_s=30):
     hum = {"hum_nt": 141.4, "hum_harmonics": 0.15, "hum_on_s": ON_S, "hum_off_s": OFF_S}
     run = in_room({**sim, **hum}, OFF_S + after_s + measured_s)
     messages = run.messages
-    wait_s = max(valid_again_s(messages, at_s, at_s + 8) for at_s in (ON_S, OFF_S))
+    wait_s = max(valid_again_s(messages, at_s, at_s + 7.5) for at_s in (ON_S, OFF_S))
     return wait_s, messages.worst_nt(), noise_over_limit(run, sim, OFF_S + after_s)
 
 

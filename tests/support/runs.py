@@ -88,6 +88,16 @@ class Run:
     def between(self, start_s, end_s=np.inf):
         return (self.time_s >= start_s) & (self.time_s < end_s)
 
+    def reads(self, start_s, end_s=np.inf):
+        """Return whether a span is valid, but for one short pause or pauses of a fifth of it."""
+        span = self.between(start_s, end_s)
+        paused = self.states[span] == "calibrating"
+        return bool(
+            span.any()
+            and (self.valid[span] | paused).all()
+            and paused.sum() < max(50, len(paused) / 5)
+        )
+
     def worst_nt(self, where=True):
         """Return the largest error of a valid reading."""
         return largest(self.error_nt[self.valid & where])

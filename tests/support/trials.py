@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.ndimage import binary_opening
 from scipy.signal import welch
 
 from bellbloom.dsp import bloch
@@ -11,6 +12,7 @@ from .runs import GAMMA, record
 
 SETTLED_S = 1.5
 EVENT_S = 2.0
+_LONGEST_ROUTINE_SAMPLES = 70
 
 
 def noise_ratio(run, sim, duration_s=60):
@@ -66,7 +68,10 @@ def accident(run, sim, field, events_s):
     clear = np.all([np.abs(result.time_s - event_s) > 0.01 for event_s in events_s], axis=0)
     if not result.valid[result.between(events_s[-1])].any():
         return result.worst_nt(clear), math.inf
-    invalid_s = result.time_s[~result.valid].max(initial=0)
+    # A ring-down's pause, which `field` readings bridge, is no part of the recovery.
+    paused = result.states == "calibrating"
+    routine = paused & ~binary_opening(paused, np.ones(_LONGEST_ROUTINE_SAMPLES))
+    invalid_s = result.time_s[~result.valid & ~routine].max(initial=0)
     return result.worst_nt(clear), max(0.0, invalid_s - events_s[-1])
 
 

@@ -108,7 +108,7 @@ async def _pump_curve(bench: Bench, ridge_rate: float) -> list[Rates]:
         pump_v = power * bench.settings.pump.max_v
         expected = start.dark_rate + start.excess_rate * (pump_v / start.pump_v) ** 2
         try:
-            points.append(await bench.shots.measure(pump_v, start.dark_rate, expected))
+            points.append(await bench.measure_at(pump_v, expected))
         except Rejected:
             if not points:
                 continue  # Below the modulator's threshold there is nothing to fit.

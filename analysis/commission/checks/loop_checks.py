@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....controller.calibration.dark.anchor import Anchor
-from ....controller.calibration.dark.rubidium import correction_hz
-from ....controller.calibration.report import calibrated
+from ....controller.measurements.reference import measure_reference
+from ....controller.measurements.report import calibrated
 from ....controller.sensor import Rejected
 from ....controller.tracking.lineshape import Lineshape
-from ....controller.tracking.zero import Zero
 from ....dsp.filters.equaliser import Equaliser
+from ....dsp.fitting.regression import weighted_mean
 from ..bench import Bench
 from ..departure import departure
 from .finding import Finding
@@ -34,7 +33,7 @@ async def calibration(bench: Bench) -> Finding:
     sigma_nt = await bench.loop.settle()
     found = bench.loop.calibration
     told, departs = (
-        calibrated(found.time_s, "check", found, bench.settings.sensor),
+        calibrated(bench.link.now(), "check", found, bench.settings.sensor),
         departure(found),
     )
     summary = (
@@ -90,12 +89,12 @@ async def agreement(bench: Bench) -> Finding:
     """
     await bench.loop.settle()
     found, gamma = bench.loop.calibration, bench.gamma_hz_per_nt
-    dark, pwm_hz = await _ring_down(bench), bench.link.drive.pwm_hz
-    dark_nt, sigma_nt = (hz / gamma for hz in dark.at(pwm_hz))
-    used_nt, used_sigma_nt = (hz / gamma for hz in bench.loop.lock.tracker.zero.at(pwm_hz))
-    limit_nt, skew_nt = bench.settings.lock.max_sigma_nt, dark.skew_hz / gamma
+    dark_nt, sigma_nt = (hz / gamma for hz in await _ring_down(bench))
+    estimate, pwm_hz = bench.loop.lock.estimate, bench.link.drive.pwm_hz
+    residual_nt = estimate.used_zero_hz(pwm_hz) / gamma - dark_nt
+    limit_nt, skew_nt = bench.settings.lock.max_sigma_nt, found.skew_hz / gamma
     if sigma_nt > min(_VAGUEST * limit_nt, skew_nt / 2):
-        if found.sharp and not (found.shape or bench.link.instrument.gapless):
+        if found.wideband and found.one_spin and not bench.link.instrument.gapless:
             summary = (
                 "not measured: snapshots cannot place a ring-down in this room's swings, so a "
                 "light shift would go unseen"
@@ -105,7 +104,7 @@ async def agreement(bench: Bench) -> Finding:
             "ring-downs show nothing; the instrument does not record them, or the field is too "
             "restless for a comparison: shield the cell, or try again"
         )
-    residual_nt, residual_sigma_nt = used_nt - dark_nt, math.hypot(sigma_nt, used_sigma_nt)
+    residual_sigma_nt = math.hypot(sigma_nt, estimate.used_sigma_hz(pwm_hz) / gamma)
     summary = f"line's centre − ring-down = {-dark_nt:+.3f} ± {sigma_nt:.3f} nT"
     figures = {
         "difference_nt": -dark_nt,
@@ -113,7 +112,7 @@ async def agreement(bench: Bench) -> Finding:
         "residual_nt": residual_nt,
         "residual_nt_sigma": residual_sigma_nt,
     }
-    if not found.shape:
+    if found.one_spin:
         return Finding(abs(dark_nt) <= limit_nt + 3 * sigma_nt, summary, figures)
     summary += (
         f", as the line is not one spin's; anchored reading − ring-down = {residual_nt:+.3f} "
@@ -123,27 +122,23 @@ async def agreement(bench: Bench) -> Finding:
     return Finding(anchored and abs(dark_nt) <= 3 * math.hypot(skew_nt, sigma_nt), summary, figures)
 
 
-async def _ring_down(bench: Bench) -> Zero:
-    """Return the zero by new ring-downs alone, with no trust in the line's centre."""
-    loop, anchor = bench.loop, Anchor(bench.link, bench.settings)
-    tracker, found = loop.lock.tracker, loop.calibration
-    fresh = Zero(replace(found, phase_sigma=math.inf), correction_hz(found, bench.settings.sensor))
-    own, tracker.zero = tracker.zero, fresh
-    try:
-        for _ in range(_COMPARISONS):
-            await loop.record(_BEFORE_S)
-            with suppress(Rejected):
-                await anchor.ring_down(tracker)
-    finally:
-        tracker.zero = own
-    return fresh
+async def _ring_down(bench: Bench) -> tuple[float, float]:
+    """Return new ring-downs less the line's centre, in Hz, and the sigma of that."""
+    loop, seen = bench.loop, []
+    for _ in range(_COMPARISONS):
+        await loop.record(_BEFORE_S)
+        with suppress(Rejected):
+            one = await measure_reference(loop.access, loop.lock.tracker, False)
+            zero_hz = loop.lock.estimate.used_zero_hz(one.pwm_hz)
+            seen.append((one.error_hz + zero_hz, one.sigma_hz))
+    return weighted_mean(seen) if seen else (0.0, math.inf)
 
 
 async def _swing(bench: Bench, step_hz: float) -> float:
     """Return the level's largest departure from its median across a retune, up to 1."""
     link, found = bench.link, bench.loop.calibration
     first = await link.read(link.now())
-    equaliser = Equaliser(first.lowpass, first.dt_s, found.width, found.sharp)
+    equaliser = Equaliser(first.lowpass, first.dt_s, found.width, found.wideband)
     margin_s = (_QUIET_STEPS + equaliser.taps) / 2 * equaliser.step_s
     before = await link.read(link.now() + margin_s)
     if step_hz:

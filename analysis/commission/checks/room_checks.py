@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ....controller.sensor import Rejected
-from ....controller.thresholds import MAX_DUTY, WIDEST_LINE
+from ....controller.sensor import MAX_DUTY, WIDEST_LINE, Rejected
 from ..bench import Bench
 from ..tone import Tone, strongest_tone
 from .finding import Finding
@@ -25,16 +24,16 @@ async def room(bench: Bench) -> Finding:
         runs = await loop.record(_LISTEN_S)
     except Rejected:
         return await _without_lock(bench)
-    found, calibrator = loop.calibration, loop.lock.calibrator
+    found, optimiser = loop.calibration, loop.lock.survey.optimiser
     swing, tone = loop.lock.tracker.meter.room, strongest_tone(runs)
-    widened, best_width = calibrator.optimiser.widened, calibrator.optimiser.best_width
-    ratio = calibrator.optimiser.width / best_width
+    widened, best_width = optimiser.widened, optimiser.best_width
+    ratio = optimiser.width / best_width
     line = f"is widened {ratio:.1f} times for it" if widened else "need not be widened"
     summary = (
         f"the field swings by {swing.rms_hz / gamma:.1f} nT rms; {_describe(tone, gamma)}; "
         f"the line {line}" + ", and the lock-in has its wide band" * bench.link.wide
     )
-    if found.sharp and not bench.link.instrument.gapless:
+    if found.wideband and not bench.link.instrument.gapless:
         span_s = max(np.ptp(times_s) for times_s, _ in runs)
         summary += f"; snapshots hide or misplace tones below {1 / span_s:.0f} Hz"
     figures = {
@@ -43,7 +42,7 @@ async def room(bench: Bench) -> Finding:
         "tone_nt": tone and tone.rms / gamma,
         "widened": widened,
     }
-    if calibrator.optimiser.widest:
+    if optimiser.widest:
         try:
             await loop.settle()
         except Rejected:

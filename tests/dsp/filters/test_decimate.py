@@ -1,10 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from bellbloom.dsp.filters.decimate import Decimator
+from bellbloom.dsp.filters.judge import Reason, judge
+from bellbloom.dsp.filters.series import Series
 
 TIMES_S = 1.7e9 + np.arange(6000) * 1e-3
 AGES_S = np.arange(6000) * 1e-3
+
+
+def series(time_s, field_nt, noise_nt, offset_nt):
+    """Return samples 1 ms apart. Those that are NaN were taken by a measurement."""
+    missing = np.isnan(field_nt) * Reason.PAUSE
+    return replace(Series.of(time_s, 1e-3, field_nt, noise_nt, offset_nt), missing=missing)
 
 
 def decimate(field_nt, kept=lambda start: 50, noise_nt=0.01, bias_nt=0.0):
@@ -14,7 +24,7 @@ def decimate(field_nt, kept=lambda start: 50, noise_nt=0.01, bias_nt=0.0):
         if len(block := field_nt[start : start + kept(start)]):
             sigmas = block * 0 + noise_nt, block * 0 + bias_nt
             label = "good" if np.isfinite(block).all() else "bad"
-            intervals += decimator.push(TIMES_S[start], 1e-3, block, *sigmas, 1e-3, label)
+            intervals += decimator.push(series(TIMES_S[start], block, *sigmas), label)
     return (intervals + decimator.flush())[3:-3]
 
 
@@ -58,9 +68,7 @@ def test_a_valid_output_has_the_label_of_a_valid_reading():
     decimator, intervals = Decimator(1, 0.5), []
     for start in range(0, 6000, 100):
         block = np.full(100, np.nan if start == 2500 else 1.0)
-        intervals += decimator.push(
-            start / 1000, 1e-3, block, block, block * 0, 1e-3, start == 2500
-        )
+        intervals += decimator.push(series(start / 1000, block, block, block * 0), start == 2500)
     assert [(interval.valid, interval.label) for interval in intervals] == [(True, False)] * 4
 
 
@@ -73,5 +81,26 @@ def test_a_step_behind_flagged_samples_is_not_smeared_into_valid_readings():
 
 def test_a_suspend_is_a_gap_and_not_a_flood():
     decimator, block = Decimator(10, 0.5), np.ones(1000)
-    decimator.push(0, 1e-3, block, block, block, 1e-3, None)
-    assert len(decimator.push(1e6, 1e-3, block, block, block, 1e-3, None)) < 20
+    decimator.push(series(0, block, block, block), None)
+    assert len(decimator.push(series(1e6, block, block, block), None)) < 20
+
+
+@pytest.mark.parametrize(
+    ("noise_nt", "bias_nt", "reason"), [(0.01, 0.49, None), (0.01, 3, "offset"), (20, 0.1, "noise")]
+)
+def test_an_uncertain_reading_keeps_its_estimate_and_says_why(noise_nt, bias_nt, reason):
+    one = decimate(5e4 + 0 * AGES_S, noise_nt=noise_nt, bias_nt=bias_nt)[0]
+    assert (one.reason, one.valid) == (reason, reason is None)
+    assert (one.estimate_nt, one.offset_sigma_nt) == pytest.approx((5e4, bias_nt))
+    assert reason or (one.field_nt, one.sigma_nt) == (
+        one.estimate_nt,
+        np.hypot(one.noise_nt, one.offset_sigma_nt),
+    )
+
+
+@pytest.mark.parametrize(("times_floor", "valid"), [(2.4, True), (2.6, False)])
+def test_a_noisy_detector_raises_the_limit_as_it_does_for_samples(times_floor, valid):
+    ones = np.ones(2000)
+    block = replace(series(0, ones, 100 * times_floor * ones, 0 * ones), floor_nt=100)
+    assert Decimator(10, 0.5).push(block, None)[5].valid == valid
+    assert (judge(0, 100 * times_floor, 0, 100, 0.5) == 0) == valid

@@ -1,11 +1,13 @@
 """`field` readings from streams with holes and from snapshots, against the whole field filtered."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from bellbloom.dsp.filters.field import FieldFilter
+from bellbloom.dsp.filters.judge import Reason
 from bellbloom.dsp.filters.series import Series
 from support.runs import through_filter
 
@@ -15,18 +17,22 @@ def room_nt(times_s, mains_hz=50.02):
     return 5e4 + 20 * times_s + 100 * np.sin(turn) + 25 * np.sin(3 * turn + 1)
 
 
-def readings(field_nt, starts_s, count, missing=lambda times_s: False, snapshot=False):
-    random, field_filter, found = np.random.default_rng(0), FieldFilter(10, 1.0), []
+def intervals(field_nt, starts_s, count, missing=lambda times_s: False, snapshot=False, rate_hz=10):
+    random, field_filter, found = np.random.default_rng(0), FieldFilter(rate_hz, 1.0), []
     for start_s in starts_s:
         times_s = start_s + 1e-3 * np.arange(count)
-        rows = np.zeros((4, count))
-        rows[:2] = field_nt(times_s) + random.normal(0, 0.01, count), np.full(count, 0.01)
-        rows[:, missing(times_s) & np.ones(count, bool)] = np.nan
-        found += field_filter.push(Series(start_s, 1e-3, rows, 1e-3, snapshot), None)
+        paused = missing(times_s) & np.ones(count, bool)
+        read_nt = np.where(paused, np.nan, field_nt(times_s) + random.normal(0, 0.01, count))
+        block = Series.of(start_s, 1e-3, read_nt, 0 * read_nt + 0.01, 0 * read_nt)
+        block = replace(block, missing=paused * Reason.PAUSE, snapshot=snapshot)
+        found += field_filter.push(block, None)
+    return [interval for interval in found if interval.time_s > 0.5]
+
+
+def readings(field_nt, *arguments, **options):
+    found = intervals(field_nt, *arguments, **options)
     times_s, values_nt, sigmas_nt = np.array([(i.time_s, i.field_nt, i.sigma_nt) for i in found]).T
-    kept = times_s > 0.5
-    errors_nt = values_nt[kept] - through_filter(field_nt, times_s[kept])
-    return errors_nt, sigmas_nt[kept]
+    return values_nt - through_filter(field_nt, times_s), sigmas_nt
 
 
 @pytest.mark.parametrize("hole_s", [0.013, 0.05, 0.15, 0.35])
@@ -84,3 +90,19 @@ def test_a_step_between_snapshots_gives_no_wrong_reading(step_s, step_nt):
     errors_nt, sigmas_nt = readings(stepped_nt, np.arange(40) * 0.1, 60, snapshot=True)
     assert np.nanmax(np.abs(errors_nt) - 4 * sigmas_nt) < 0.1
     assert np.count_nonzero(np.isnan(errors_nt)) <= 5
+
+
+def test_a_pause_between_snapshots_has_estimates():
+    starts_s = [*np.arange(20) * 0.1, *(2.6 + np.arange(10) * 0.1)]
+    found = intervals(room_nt, starts_s, 60, snapshot=True)
+    times_s, estimates_nt = np.array([(i.time_s, i.estimate_nt) for i in found]).T
+    assert np.abs(estimates_nt - through_filter(room_nt, times_s)).max() < 0.1
+    assert [round(i.time_s, 1) for i in found if i.reason == "gap"] == [2.2, 2.3, 2.4]
+
+
+def test_readings_quicker_than_the_frames_are_estimates_where_no_frame_is_near():
+    found = intervals(lambda t: 5e4 + 20 * t, np.arange(20) * 0.2, 60, snapshot=True, rate_hz=100)
+    assert all(abs(i.estimate_nt - 5e4 - 20 * i.time_s) < 0.05 for i in found)
+    assert {i.reason for i in found} == {None, "gap"}
+    assert all(i.valid for i in found if i.time_s % 0.2 < 0.06)
+    assert not any(i.valid for i in found if 0.09 < i.time_s % 0.2 < 0.17)

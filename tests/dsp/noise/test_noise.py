@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from bellbloom.dsp.filters.decimate import Decimator
+from bellbloom.dsp.filters.series import Series
 from bellbloom.dsp.noise.allan import Allan, allan_deviation
 from bellbloom.dsp.noise.spectrum import Welch, amplitude_spectrum, decimator_gain
 from bellbloom.dsp.noise.time_grid import place_on_grid
@@ -67,7 +68,7 @@ def test_a_tone_keeps_its_power():
 @pytest.mark.parametrize("tone_hz", [1, 2.5, 4])
 def test_the_droop_is_the_decimators(tone_hz):
     wave, zeros = np.cos(2 * np.pi * tone_hz * np.arange(-500, 500) / 1000), np.zeros(1000)
-    intervals = Decimator(10, 1).push(-0.5, 1e-3, wave, zeros, zeros, 1e-3, None)
+    intervals = Decimator(10, 1).push(Series.of(-0.5, 1e-3, wave, zeros, zeros), None)
     (centre,) = (interval for interval in intervals if interval.time_s == 0)
     assert centre.field_nt == pytest.approx(decimator_gain(tone_hz / 10), rel=1e-5)
 

@@ -12,6 +12,7 @@ from bellbloom.controller.controller import Action
 from bellbloom.controller.instrument import InstrumentError, SetupError
 from bellbloom.controller.link import Link
 from bellbloom.controller.memory import Memory
+from bellbloom.controller.outflow import Outflow
 from bellbloom.controller.reports import Calibrated, Event, Readings
 from bellbloom.instruments.clock import RealClock, VirtualClock
 from bellbloom.instruments.recording import replay
@@ -167,12 +168,14 @@ async def test_other_readings_are_a_difference_and_other_looks_at_the_clock_are_
 ):
     async with Run(tmp_path) as run:
         await run.reach(1)
-    read, report = Link.read, Link.report
+    read, report = Link.read, Outflow.report
     monkeypatch.setattr(Link, "read", lambda link, until_s: link.now() * 0 or read(link, until_s))
     await run.assert_replayed()
-    monkeypatch.setattr(
-        Link, "report", lambda link, s, valid: report(link, replace(s, rows=s.rows + 0.01), valid)
-    )
+
+    def shifted(outflow, series, *context):
+        report(outflow, replace(series, field_nt=series.field_nt + 0.01), *context)
+
+    monkeypatch.setattr(Outflow, "report", shifted)
     assert "readings" in (await replay(run.file)).difference
 
 

@@ -1,1 +1,0 @@
-"""Measure the sensor, and choose where it works."""

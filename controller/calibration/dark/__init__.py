@@ -1,1 +1,0 @@
-"""Anchor the absolute field on ring-downs with the pump off."""

@@ -1,0 +1,1 @@
+"""Measurements of the sensor. Each returns what it saw, and changes nothing else."""
