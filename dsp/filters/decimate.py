@@ -25,6 +25,9 @@ _REACH = 2
 # While the signal was lost, the field may have been so far that even the window's edge counts.
 # This much of the window's length may be lost.
 _MOST_LOST = 0.005
+# A reading with more of its weight in a filled pause is mostly the forecast's. If that is also too
+# noisy to be valid, it would put a spike into the record of estimates, and so it is left out.
+_MOST_PAUSED = 0.4
 _NEAR = np.array([-1.0, 1.0])
 
 
@@ -189,10 +192,13 @@ class Decimator(Generic[Label]):
             0.0 if whole else _smear(np.flatnonzero(known), offsets_s, weights, departures_nt),
             self._guessed_nt(centre_s) / covered,
         )
+        offset_nt, paused = float(weights @ samples.offset_nt), samples.missing == Reason.PAUSE
+        if noise_nt > max(self._max_sigma_nt, offset_nt) and weights @ paused > _MOST_PAUSED:
+            return _Mean()
         return _Mean(
             float(mean_nt - slope * reach),
             noise_nt,
-            float(weights @ samples.offset_nt),
+            offset_nt,
             float(weights @ samples.adjustment_nt),
             math.sqrt(shares2 @ samples.floor_variance),
         )

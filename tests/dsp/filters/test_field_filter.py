@@ -43,6 +43,16 @@ def test_a_hole_in_hum_is_bridged(hole_s):
     assert (np.abs(errors_nt) < 4 * sigmas_nt + 0.002).all()
 
 
+def test_a_pause_that_cannot_be_forecast_leaves_no_spike_in_the_estimates():
+    knots_s = np.arange(0, 4, 0.002)
+    knots_nt = 5e4 + np.cumsum(np.random.default_rng(1).normal(0, 3, len(knots_s)))
+    restless_nt = lambda times_s: np.interp(times_s, knots_s, knots_nt)  # noqa: E731
+    hole = lambda times_s: (times_s > 2.05) & (times_s < 2.35)  # noqa: E731
+    found = intervals(restless_nt, np.arange(60) * 0.05, 50, hole)
+    unknown = {round(one.time_s, 1): one.reason for one in found if math.isnan(one.estimate_nt)}
+    assert unknown == {2.1: "pause", 2.2: "pause", 2.3: "pause"}
+
+
 def test_a_long_hole_is_not_bridged():
     errors_nt, _ = readings(room_nt, np.arange(60) * 0.05, 50, lambda t: np.abs(t - 2) < 0.25)
     assert np.count_nonzero(np.isnan(errors_nt)) >= 4
