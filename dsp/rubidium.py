@@ -18,6 +18,9 @@ _HYPERFINE_HZ = 6_834_682_610.904
 # where the polarisation is about as given. A line that is widened beyond that has a larger K.
 _FACTOR, _FACTOR_DOUBT = 0.68, 0.12
 _POLARISATION, _PER_POLARISATION = 0.62, 0.4
+# Where the Zeeman lines of F = 2 part within a decay time, a fit follows the strongest. The doubt
+# of K is then this times the square of their splitting over W0.
+_RESOLVED_DOUBT = 0.5
 _TILT_DOUBT_RAD = math.radians(2)
 # What F = 1 and a gradient leave in a ring-down, and what is left of that at high frequencies,
 # where F = 1 beats too fast to matter.
@@ -49,7 +52,8 @@ class Vapour(NamedTuple):
 
     def systematic_nt(self, gamma_hz_per_nt: float, two_levels: bool) -> float:
         """Return a bound on the offset of readings. With `two_levels`, the line shows F = 1."""
-        share = _FACTOR_DOUBT * abs(math.sin(self.tilt))
+        resolved = (math.tau * self._splitting_hz() / self.dark_rate) ** 2
+        share = max(_FACTOR_DOUBT, _RESOLVED_DOUBT * resolved) * abs(math.sin(self.tilt))
         share += self._factor() * math.cos(self.tilt) * _TILT_DOUBT_RAD
         bound_hz = share * self._splitting_hz() + _CLOCK_ERROR * self.larmor_hz
         doubt = _EXCHANGE_DOUBT[1] * (self.excess_decay or 0) / math.tau / self.larmor_hz

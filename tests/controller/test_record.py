@@ -176,3 +176,12 @@ def test_fast_decay_and_low_fields_stay_within_the_bound(field_nt, wall_rate, ex
     run = simulate(10, messages=True, sim={"atoms": "rb87", **cell}, servo={"min_hz": 1000})
     assert run.messages.valid.any()
     assert run.messages.within_bound[run.messages.valid].all()
+
+
+@slow
+def test_the_bound_holds_in_a_tilted_cell_whose_zeeman_lines_are_resolved():
+    rates = {"destruction_rate": 26, "exchange_rate": 116, "wall_rate": 31}
+    sim = {"atoms": "rb87", "field_nt": 95_000, "bench": "ordinary", **rates}
+    messages = simulate(4, messages=True, sim=sim, sensor={"tilt_deg": -18}).messages
+    assert messages.valid[-10:].all()
+    assert messages.within_bound[messages.valid].all()
