@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from bellbloom.controller.instrument import Drive, InstrumentError, Pulse, Widening
+from bellbloom.instruments.moku.layouts.lockin import LockInLayout
+from bellbloom.instruments.moku.sdk import Refused
 from support.moku.emulated import OLD_SDK, emulated
 from support.moku.moku_runs import opened
 from support.moku.mokucli_stub import use_mokucli
@@ -107,7 +109,9 @@ async def test_a_device_that_holds_no_frame_gives_an_empty_trace_and_carries_on(
     assert (gates[-1]["amplitude"], gates[-1]["offset"]) == (1, 0.5)
 
 
-async def test_a_ringdown_that_keeps_ending_in_a_fault_is_given_up():
+@pytest.mark.parametrize(("respite_s", "recorded"), [(600, False), (0, True)])
+async def test_a_ringdown_that_keeps_ending_in_a_fault_is_put_off(respite_s, recorded, monkeypatch):
+    monkeypatch.setattr("bellbloom.instruments.moku.recorder._RESPITE_S", respite_s)
     with emulated(QUIET) as emulator:
         async with running(emulator, {"layout": "scope"}, 5717.7) as instrument:
             for _ in range(2):
@@ -117,7 +121,7 @@ async def test_a_ringdown_that_keeps_ending_in_a_fault_is_given_up():
                 await instrument.close()
                 await instrument.open()
                 await instrument.apply(on_resonance(5717.7))
-            assert not len((await instrument.capture(ringdown(5717.7))).volts)
+            assert bool(len((await instrument.capture(ringdown(5717.7))).volts)) == recorded
             assert not emulator.pump_on
 
 
@@ -169,6 +173,20 @@ async def test_widening_divides_the_step_and_keeps_gain_and_phase(moku, tmp_path
             await instrument.open()
             await instrument.apply(on_resonance(5717.7))
             assert (await instrument.read(instrument.now())).dt_s == base.dt_s
+
+
+async def test_a_refused_widening_is_asked_for_again(monkeypatch):
+    async def refuse(*_):
+        raise Refused("not now")
+
+    with emulated(QUIET) as emulator:
+        async with running(emulator, {"layout": "lockin"}, 5717.7) as instrument:
+            with monkeypatch.context() as patch:
+                patch.setattr(LockInLayout, "_set_filter", refuse)
+                await instrument.widen(4)
+            assert (await instrument.read(0)).lowpass.corner_hz == pytest.approx(500, rel=1e-3)
+            await instrument.widen(4)
+            assert (await instrument.read(0)).lowpass.corner_hz == pytest.approx(2000, rel=1e-3)
 
 
 @pytest.mark.parametrize("moku", LAYOUTS, ids=str)
