@@ -113,7 +113,7 @@ def test_an_output_that_cannot_be_written_is_not_blamed_on_the_recording(whole, 
 def test_a_replay_says_when_the_run_went_on_beyond_the_recording(whole, tmp_path):
     assert bellbloom("replay", whole).stderr == ""
     file = tmp_path / "run.rec"
-    assert simulate(file, "--duration=40", "--set=recording.max_mb=0.8").exit_code == 0
+    assert simulate(file, "--duration=40", "--set=recording.max_mb=1.2").exit_code == 0
     result = bellbloom("replay", file, "--json")
     assert (result.exit_code, json.loads(result.stdout)["ending"]) == (0, "full")
     for words in "holds only the first", "raise recording.max_mb", "an hour takes":
