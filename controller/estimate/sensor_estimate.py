@@ -98,18 +98,17 @@ class SensorEstimate:
         used[Unknown.PHASE] += mean[Unknown.RATE] * elapsed_s
         sigma_hz, lag_hz = math.sqrt(max(row @ covariance @ row, 0.0)), row @ (mean - used)
         # The zero steps only where a slew would keep readings invalid, or leave them plainly wrong.
+        # Once it has settled, a few stray references must not make a step, so that takes more.
         surprising = abs(lag_hz) > self._tuning.surprise * sigma_hz
-        withheld = math.hypot(sigma_hz, lag_hz) > self._limit_hz
-        if self._was_invalid:
-            stepped = surprising or (withheld and sigma_hz < self._limit_hz)
-        else:
-            stepped = surprising and withheld
+        withheld = math.hypot(sigma_hz, lag_hz) > self._limit_hz > sigma_hz
+        stepped = (surprising or withheld) and abs(lag_hz) > 2 * self._limit_hz * self._settled
         used += (mean - used) * (1.0 if stepped else -math.expm1(-elapsed_s / self._tuning.slew_s))
         # The field's quick changes do not reach the record, so their corrections need no slew.
         used[Unknown.LATENESS] = mean[Unknown.LATENESS]
         self.adjustment_hz += (moved_hz := float(row @ (used - self._used)))
         self._used, lag = used, mean - used
-        self._was_invalid = math.hypot(sigma_hz, row @ lag) > self._limit_hz
+        known = self._references > 9 and math.hypot(sigma_hz, row @ lag) < self._limit_hz
+        self._settled = (self._settled or known) and not self.unchecked_hz
 
         turn = row - UNIT[Unknown.OFFSET]
         parts = np.array([UNIT[Unknown.OFFSET], turn, UNIT[Unknown.WIDTH]])
@@ -207,7 +206,7 @@ class SensorEstimate:
             shift[Unknown.OFFSET] = -line.step_hz * (abs(line.step_hz) < 2 * sigmas[Unknown.OFFSET])
             sigmas[Unknown.WIDTH], matrix[Unknown.WIDTH] = 1.0, 0
             matrix[Unknown.PULL] *= old.width / new.width
-            self.unchecked_hz, self._was_invalid = 0.0, True
+            self.unchecked_hz, self._settled = 0.0, False
         self._used = matrix @ self._used + shift
         self._bank.transform(matrix, shift, np.diag(sigmas**2))
         if new.delay_sigma_s < self.delay[1] / 2:

@@ -100,6 +100,15 @@ def test_a_step_withholds_readings_until_a_reference_tells_whose_it_was(jump_hz)
     assert sigmas_hz.max() < LIMIT_HZ
 
 
+def test_an_error_a_little_over_the_limit_is_slewed_away():
+    bench = Bench(lambda time_s: 20 + 1.4 * LIMIT_HZ * (time_s >= 100))
+    bench.run(100)
+    errors_hz, sigmas_hz = bench.run(60, every_s=1)
+    assert sigmas_hz.max() > LIMIT_HZ
+    assert np.abs(np.diff(errors_hz)).max() < LIMIT_HZ / 5
+    assert abs(errors_hz[-1]) < 3 * SIGMA_HZ
+
+
 def test_a_step_of_the_field_does_not_cost_a_long_average():
     noisy = {"every_s": 1, "scatter_hz": 20, "sigma_hz": 20}
     bench = Bench(cycle(0))
